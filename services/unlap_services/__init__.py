@@ -1,0 +1,1 @@
+"""The services and the command line. Their Python names are not public API."""

@@ -1,0 +1,1 @@
+"""The bridge: acquisitions from a source onto the bus."""

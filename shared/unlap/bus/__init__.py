@@ -1,0 +1,1 @@
+"""Frames and streams. No other package imports redis."""

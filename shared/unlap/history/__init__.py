@@ -1,0 +1,1 @@
+"""The recorded cycles. No other package imports sqlite3."""

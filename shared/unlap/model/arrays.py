@@ -1,0 +1,29 @@
+"""Array types, and the decorator for compiled loops."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+Records = NDArray[Any]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile on first call and cache on disk. Nothing checks bounds inside: callers check their input."""
+    import numba  # 0.3 s and 60 MB that the bridge, the recorder and the dashboard never need
+
+    try:
+        return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    except RuntimeError:  # no writable cache folder, as in a read-only container
+        return cast(_Function, numba.njit(nogil=True, error_model="numpy")(function))
+
+
+def number_or_none(value: float | None) -> float | None:
+    """Arrays hold NaN for "not known", and JSON holds null."""
+    return None if value is None or not np.isfinite(value) else float(value)

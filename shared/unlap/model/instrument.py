@@ -1,0 +1,221 @@
+"""What an instrument file describes."""
+
+import difflib
+import hashlib
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from unlap.model.errors import InputError
+from unlap.model.formula import ion_mz, parse_formula
+from unlap.model.law import FlightLaw
+
+VERSION = 1
+MAX_CONDITIONS = 64
+MAX_TARGETS = 2000
+MAX_TIME_US = 1e7
+
+
+def _printable(name: str) -> str:
+    if not name.strip() or not name.isprintable():
+        raise ValueError("must be one line of printable text")
+    return name
+
+
+Name = Annotated[str, Field(max_length=80), AfterValidator(_printable)]
+Number = Annotated[float, Field(strict=True)]
+Positive = Annotated[Number, Field(gt=0)]
+NotNegative = Annotated[Number, Field(ge=0)]
+Fraction = Annotated[Number, Field(ge=0, lt=1)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True)
+
+
+class Analyzer(_Section):
+    a_us: Positive
+    b_us: NotNegative
+    t0_us: Number = 0.0
+    exit_fraction: NotNegative = 0.0
+    dead_fraction: Fraction = 0.0
+    peak_fwhm_ns: Positive = 10.0
+    timing_sigma_ns: NotNegative = 2.0
+    mz_range: tuple[Positive, Positive] = (1.0, 1000.0)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.mz_range[0] >= self.mz_range[1]:
+            raise ValueError("mz_range must be [lowest, highest]")
+        for key in ("exit_fraction", "dead_fraction"):
+            if self.b_us > 0 and key not in self.model_fields_set:
+                raise ValueError(f"{key} is missing; only a straight tube (b_us = 0) can do without it")
+        return self
+
+    @property
+    def law(self) -> FlightLaw:
+        return FlightLaw(self.a_us, self.b_us, self.t0_us, self.exit_fraction, self.dead_fraction)
+
+
+class Condition(_Section):
+    """One setting of the analyzer. An ejection time of 0 is the half-cycle mode."""
+
+    name: Name
+    eject_us: Annotated[NotNegative, Field(le=MAX_TIME_US)] = 0.0
+
+    @staticmethod
+    def at(eject_us: float) -> "Condition":
+        """A condition named after its ejection time."""
+        return make_condition(f"at {eject_us:.10g}" if eject_us else "half-cycle", eject_us)
+
+
+class Target(_Section):
+    formula: str
+    lock: Annotated[bool, Field(strict=True)] = False
+
+    @field_validator("formula")
+    @classmethod
+    def _check(cls, formula: str) -> str:
+        parse_formula(formula)
+        return formula
+
+    @property
+    def mz(self) -> float:
+        return ion_mz(self.formula)
+
+
+class Hadamard(_Section):
+    taps: tuple[Annotated[int, Field(strict=True, ge=1)], ...] | None = None
+    sequence: str | None = None
+    slot_ns: Positive
+    pulse_ns: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.taps is None) == (self.sequence is None):
+            raise ValueError("give either taps or sequence")
+        if self.pulse_ns is not None and self.pulse_ns > self.slot_ns:
+            raise ValueError("pulse_ns cannot be longer than slot_ns")
+        return self
+
+
+class Icd(_Section):
+    pickup_fraction: NotNegative
+    tube_fraction: Annotated[Fraction, Field(gt=0)]
+    volts_per_ion: Number
+
+
+class Source(_Section):
+    kind: Literal["simulation"]
+    scene: str
+
+
+class Instrument(_Section):
+    version: Annotated[int, Field(strict=True, ge=1)] = VERSION
+    name: Name = "instrument"
+    fdr: Annotated[Fraction, Field(gt=0)] = 0.01
+    cycle_timeout_s: Positive = 30.0
+    analyzer: Analyzer | None = None
+    conditions: tuple[Condition, ...] = Field((), alias="condition", max_length=MAX_CONDITIONS)
+    targets: tuple[Target, ...] = Field((), alias="target", max_length=MAX_TARGETS)
+    hadamard: Hadamard | None = None
+    icd: Icd | None = None
+    source: Source | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require_distinct(self.conditions)
+        seen: dict[object, str] = {}
+        for target in self.targets:
+            if (formula := parse_formula(target.formula)) in seen:
+                raise ValueError(f"the targets {seen[formula]} and {target.formula} are the same ion")
+            seen[formula] = target.formula
+        for condition in self.conditions:
+            if self.analyzer and self.analyzer.b_us > 0 and "eject_us" not in condition.model_fields_set:
+                raise ValueError(f"the condition {condition.name!r} has no eject_us")
+        return self
+
+    def require_analyzer(self) -> Analyzer:
+        if self.analyzer is None:
+            raise InputError(f"the instrument {self.name!r} has no [analyzer] section, which this job needs")
+        return self.analyzer
+
+    def with_targets(self, formulae: Iterable[str]) -> "Instrument":
+        """These targets in place of the instrument's own. Its locks stay, as part of the calibration."""
+        locks = {parse_formula(target.formula): target for target in self.targets if target.lock}
+        named = {parse_formula(formula): formula for formula in formulae}
+        targets = [Target(formula=text, lock=ion in locks) for ion, text in named.items()]
+        targets += [target for ion, target in locks.items() if ion not in named]
+        if len(targets) > MAX_TARGETS:
+            raise InputError(f"{len(targets)} targets are more than the limit of {MAX_TARGETS}")
+        return self.model_copy(update={"targets": tuple(targets)})
+
+    def document(self) -> dict[str, Any]:
+        """The keys of the instrument file, with the defaults filled in."""
+        document = self.model_dump(mode="json", by_alias=True, exclude_none=True)
+        return {key: value for key, value in document.items() if value != []}
+
+    def digest(self) -> str:
+        """The hash by which frames and results name this description."""
+        return hashlib.sha256(json.dumps(self.document(), sort_keys=True).encode()).hexdigest()[:16]
+
+
+def require_distinct(conditions: Sequence[Condition]) -> None:
+    names = [condition.name for condition in conditions]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"two conditions are named {name!r}")
+
+
+def make_condition(name: str, eject_us: float) -> Condition:
+    try:
+        return Condition(name=name, eject_us=float(eject_us))
+    except ValidationError as error:
+        raise InputError(f"condition {name[:80]!r}: {_explain(error)}") from None
+
+
+def parse_instrument(document: Mapping[str, Any], place: str) -> Instrument:
+    if isinstance(version := document.get("version"), int) and version > VERSION:
+        raise InputError(f"{place}: version {version} is newer than this unlap reads ({VERSION}); upgrade")
+    try:
+        return Instrument.model_validate(document)
+    except ValidationError as error:
+        raise InputError(f"{place}: {_explain(error)}") from None
+
+
+def _explain(error: ValidationError) -> str:
+    problems = []
+    for problem in error.errors()[:5]:
+        path = problem["loc"]
+        key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
+        if problem["type"] == "extra_forbidden":
+            close = difflib.get_close_matches(str(path[-1]).lower(), _keys_beside(path), n=1)
+            problems.append(f"unknown key {key}" + (f" (did you mean {close[0]}?)" if close else ""))
+        elif problem["type"] == "missing":
+            problems.append(f"{key} is missing")
+        elif problem["type"] == "value_error":
+            problems.append(f"{key + ': ' if key else ''}{problem['ctx']['error']}")
+        elif problem["type"] == "tuple_type" and key in ("condition", "target"):
+            problems.append(f"write each {key} under [[{key}]], with double brackets")
+        else:
+            problems.append(f"{key}: {problem['msg'].removeprefix('Input ')}, not {problem['input']!r:.60}")
+    return "; ".join(problems)
+
+
+def _keys_beside(path: Sequence[int | str]) -> list[str]:
+    section: type[BaseModel] = Instrument
+    for part in path[:-1]:
+        for name, field in section.model_fields.items():
+            if part in (name, field.alias):
+                section = get_args(field.annotation)[0]
+    return [field.alias or name for name, field in section.model_fields.items()]

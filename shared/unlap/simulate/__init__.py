@@ -1,0 +1,1 @@
+"""The forward model behind the demos, tests and benchmarks."""
