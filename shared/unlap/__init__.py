@@ -1,1 +1,39 @@
-"""unlap"""
+"""Laps and m/z for every peak of a multi-turn or multi-reflection time-of-flight spectrum.
+
+The names in `__all__` are the public API. Each is imported on first use, so that a service loads only
+what it needs.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from unlap.api import *  # noqa: F403
+
+__all__ = [  # noqa: F405
+    "Acquisition",
+    "Assignment",
+    "Condition",
+    "FlightLaw",
+    "InputError",
+    "Instrument",
+    "Ion",
+    "Peaks",
+    "Spectrum",
+    "assign",
+    "find_peaks",
+    "ion_mz",
+    "load_instrument",
+    "read",
+    "read_cycle",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'unlap' has no attribute {name!r}")
+    return getattr(import_module("unlap.api"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,16 @@
+"""Where the public names come from. Import them from `unlap` itself."""
+
+from unlap.formats.instrument_file import load_instrument as load_instrument
+from unlap.formats.read import read as read
+from unlap.formats.read import read_cycle as read_cycle
+from unlap.model.assignment import Assignment as Assignment
+from unlap.model.assignment import Ion as Ion
+from unlap.model.errors import InputError as InputError
+from unlap.model.formula import ion_mz as ion_mz
+from unlap.model.instrument import Condition as Condition
+from unlap.model.instrument import Instrument as Instrument
+from unlap.model.law import FlightLaw as FlightLaw
+from unlap.model.spectrum import Acquisition as Acquisition
+from unlap.model.spectrum import Peaks as Peaks
+from unlap.model.spectrum import Spectrum as Spectrum
+from unlap.peaks.find import find_peaks as find_peaks

@@ -1,0 +1,45 @@
+"""What a column's heading means, however it is spelt: `tof_us`, `TOF (µs)`, `Time [s]`."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+TIME_UNITS_US = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3, "ps": 1e-6}
+VOLT_UNITS = {"v": 1.0, "mv": 1e-3, "uv": 1e-6}
+
+_SPELLINGS = {
+    "tof": ("tof", "time", "t", "flighttime", "timeofflight"),
+    "eject": ("eject", "ejection", "ejecttime", "ejectiontime"),
+    "sigma": ("sigma",),
+    "fwhm": ("fwhm",),
+    "counts": ("counts", "count"),
+    "volts": ("volts", "volt", "voltage", "ampl"),
+    "intensity": ("intensity", "area", "signal", "amplitude"),
+    "condition": ("condition",),
+    "sweep": ("sweep", "sweeps"),
+    "formula": ("formula", "ion", "species", "target", "targets"),
+    "lap": ("lap", "laps"),
+    "mz": ("mz", "mass"),
+}
+_QUANTITIES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings}
+_UNIT_WORDS = {"sec": "s", "second": "s", "seconds": "s", "usec": "us", "nsec": "ns", "msec": "ms"}
+_UNIT_WORDS |= {"microseconds": "us", "nanoseconds": "ns", "milliseconds": "ms", "volts": "v"}
+
+
+@dataclass(frozen=True, slots=True)
+class Heading:
+    text: str
+    quantity: str | None
+    unit: str | None
+
+
+def parse_heading(text: str) -> Heading:
+    plain = unicodedata.normalize("NFKC", text[:200]).lower().replace("\u03bc", "u").replace("m/z", "mz")
+    bracket = re.search(r"[(\[](.*?)[)\]]", plain)
+    words = re.findall(r"[^\W_]+", plain[: bracket.start()] if bracket else plain)
+    unit = _UNIT_WORDS.get(bracket[1].strip(), bracket[1].strip()) if bracket else None
+    if len(words) > 1 and (last := _UNIT_WORDS.get(words[-1], words[-1])) in TIME_UNITS_US | VOLT_UNITS:
+        if unit in TIME_UNITS_US | VOLT_UNITS and unit != last:
+            return Heading(text, _QUANTITIES.get("".join(words[:-1])), f"{last} or {unit}")
+        unit, words = last, words[:-1]
+    return Heading(text, _QUANTITIES.get("".join(words)), unit)

@@ -1,0 +1,84 @@
+"""A peak table: `condition,eject_us,tof_us`, and optionally `intensity`, `sigma_ns` and `fwhm_ns`."""
+
+import numpy as np
+
+from unlap.formats.table import Table
+from unlap.model.arrays import Floats
+from unlap.model.errors import InputError
+from unlap.model.instrument import MAX_CONDITIONS, Condition, make_condition
+from unlap.model.spectrum import MAX_PEAKS, Acquisition, Peaks
+
+
+def read_peak_table(table: Table) -> list[Acquisition]:
+    """One acquisition for each condition, in order of ejection time."""
+    if not 0 < len(table.lines) <= MAX_CONDITIONS * MAX_PEAKS:
+        raise InputError(f"{table.place}: holds {'too many' if table.lines else 'no'} peaks")
+    ejects_us = _times_us(table, table.require("eject", "eject_us"))
+    tof_us = _times_us(table, table.require("tof", "tof_us"))
+    _refuse(table, ejects_us < 0, "eject_us is negative")
+    _refuse(table, tof_us <= 0, "tof_us must be above 0")
+    _refuse(table, tof_us < ejects_us, "the peak comes before the ejection; are both times in us?")
+    columns = {
+        "intensity": _optional(table, "intensity" if table.find("counts") is None else "counts"),
+        "sigma_ns": _optional(table, "sigma"),
+        "fwhm_ns": _optional(table, "fwhm"),
+    }
+    acquisitions = []
+    for condition, rows in _group(table, ejects_us).items():
+        _, first = np.unique(tof_us[rows], return_index=True)
+        notes = list(table.notes)
+        if repeats := len(rows) - first.size:
+            notes.append(f"{table.place}: {repeats} repeated rows of {condition.name!r} were left out")
+        kept = np.array(rows)[first]
+        try:
+            peaks = Peaks(
+                tof_us[kept],
+                intensity=columns["intensity"][kept],
+                sigma_ns=columns["sigma_ns"][kept],
+                fwhm_ns=columns["fwhm_ns"][kept],
+                notes=tuple(notes),
+            )
+        except InputError as error:
+            raise InputError(f"{table.place}: {error}") from None
+        acquisitions.append(Acquisition(condition, peaks))
+    return sorted(acquisitions, key=lambda one: (one.condition.eject_us, one.condition.name))
+
+
+def _group(table: Table, ejects_us: Floats) -> dict[Condition, list[int]]:
+    column = table.find("condition")
+    names = [""] * ejects_us.size if column is None else table.texts(column)
+    groups: dict[str | float, tuple[Condition, list[int]]] = {}
+    for row, (name, eject_us) in enumerate(zip(names, ejects_us.tolist(), strict=True)):
+        if column is not None and not name:
+            raise table.error(row, "the condition is empty")
+        key = name.casefold() or eject_us
+        if key not in groups:
+            if len(groups) == MAX_CONDITIONS:
+                raise table.error(row, f"there are more conditions than the limit of {MAX_CONDITIONS}")
+            try:
+                groups[key] = make_condition(name, eject_us) if name else Condition.at(eject_us), []
+            except InputError as error:
+                raise table.error(row, str(error)) from None
+        condition, rows = groups[key]
+        if eject_us != condition.eject_us:
+            earlier = f"{condition.eject_us} on line {table.line_numbers[rows[0]]}"
+            raise table.error(row, f"the condition {name!r} has eject_us {eject_us} here, but {earlier}")
+        rows.append(row)
+    return dict(groups.values())
+
+
+def _times_us(table: Table, column: int) -> Floats:
+    return table.numbers(column) * table.unit_us(column)
+
+
+def _optional(table: Table, quantity: str) -> Floats:
+    if (column := table.find(quantity)) is None:
+        return np.full(len(table.lines), np.nan)
+    values = table.numbers(column, optional=True)
+    _refuse(table, values < 0, f"{table.headings[column].text} is negative")
+    return values * (table.unit_us(column) / 1e-3) if quantity in ("sigma", "fwhm") else values
+
+
+def _refuse(table: Table, wrong: np.ndarray, cause: str) -> None:
+    if wrong.any():
+        raise table.error(int(wrong.argmax()), cause)

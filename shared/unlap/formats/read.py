@@ -1,0 +1,85 @@
+"""Recognises a file by its content, and puts files together into a cycle."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from unlap.formats.columns import read_columns
+from unlap.formats.events import read_events
+from unlap.formats.headings import TIME_UNITS_US
+from unlap.formats.peak_table import read_peak_table
+from unlap.formats.table import read_table
+from unlap.formats.text import PathLike
+from unlap.model.errors import InputError
+from unlap.model.instrument import Condition, Instrument, make_condition, require_distinct
+from unlap.model.spectrum import Acquisition, Spectrum
+
+
+def read(path: PathLike, *, time_unit: str | None = None) -> Spectrum | list[Acquisition]:
+    """A spectrum, or for a peak table one acquisition for each of its conditions.
+
+    `time_unit` (s, ms, us, ns or ps) is for a file that does not state its own.
+    """
+    if time_unit is not None and time_unit not in TIME_UNITS_US:
+        raise InputError(f"the unit of time must be one of {', '.join(TIME_UNITS_US)}, not {time_unit!r}")
+    table = read_table(path)
+    if table.find("eject") is not None or table.find("condition") is not None:
+        return read_peak_table(table)
+    if table.find("sweep") is not None and table.find("counts") is None:
+        return read_events(table, time_unit)
+    return read_columns(table, time_unit)
+
+
+def read_cycle(
+    paths: PathLike | Sequence[PathLike],
+    instrument: Instrument,
+    *,
+    eject_us: Sequence[float] | None = None,
+    time_unit: str | None = None,
+) -> list[Acquisition]:
+    """One cycle from peak tables, or from one spectrum for each condition.
+
+    Spectra take their conditions from `eject_us`, or else from the instrument, in the files' order.
+    """
+    files = list(paths) if isinstance(paths, Sequence) and not isinstance(paths, str) else [paths]
+    if not files:
+        raise InputError("name at least one file")
+    contents = [read(path, time_unit=time_unit) for path in files]
+    cycle = [one for content in contents if isinstance(content, list) for one in content]
+    spectra = [(path, one) for path, one in zip(files, contents, strict=True) if isinstance(one, Spectrum)]
+    if not spectra and eject_us is not None:
+        raise InputError(f"{files[0]}: a peak table holds its own ejection times, so leave out --eject-us")
+    if spectra:
+        conditions = _conditions([path for path, _ in spectra], instrument, eject_us)
+        for (path, spectrum), condition in zip(spectra, conditions, strict=True):
+            if spectrum.end_us <= condition.eject_us:
+                raise InputError(
+                    f"{path}: ends at {spectrum.end_us:.3f} us, before the ejection of {condition.name!r} at "
+                    f"{condition.eject_us:g} us; are the files in the order of the conditions?"
+                )
+            cycle.append(Acquisition(condition, spectrum))
+    require_distinct([one.condition for one in cycle])
+    return cycle
+
+
+def _conditions(
+    paths: list[PathLike], instrument: Instrument, eject_us: Sequence[float] | None
+) -> Sequence[Condition]:
+    if eject_us is not None:
+        if len(eject_us) != len(paths):
+            raise InputError(f"--eject-us gives {len(eject_us)} times for {len(paths)} spectra")
+        known = {condition.eject_us: condition for condition in instrument.conditions}
+        conditions = [known.get(time) or Condition.at(time) for time in eject_us]
+        return [
+            make_condition(f"{one.name} ({conditions[:i].count(one) + 1})", one.eject_us)
+            if one in conditions[:i]
+            else one
+            for i, one in enumerate(conditions)
+        ]
+    if len(instrument.conditions) == len(paths):
+        return instrument.conditions
+    if not instrument.conditions and (instrument.analyzer is None or instrument.analyzer.b_us == 0):
+        return [make_condition(f"{i}: {Path(path).name[:70]}", 0) for i, path in enumerate(paths, 1)]
+    raise InputError(
+        f"{paths[0]}: there are {len(paths)} spectra, but the instrument has {len(instrument.conditions)} "
+        "conditions; give one ejection time for each with --eject-us, as in --eject-us 123.11,153.03"
+    )

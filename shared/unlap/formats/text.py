@@ -1,0 +1,60 @@
+"""From a file to text, however it was saved. Every reader of text starts here."""
+
+import codecs
+import os
+from pathlib import Path
+
+from unlap.model.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+MAX_TEXT_BYTES = 256 * 2**20
+MAX_SETTINGS_BYTES = 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: PathLike, limit: int = MAX_TEXT_BYTES) -> tuple[str, tuple[str, ...]]:
+    """The file's text with plain line ends, and a note if its encoding had to be assumed."""
+    too_large = InputError(f"{path}: is larger than the limit of {limit / 2**20:g} MiB for such a file")
+    try:
+        if Path(path).stat().st_size > limit:
+            raise too_large
+        with Path(path).open("rb") as file:
+            data = file.read(limit + 1)  # a pipe has no size to look at
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if len(data) > limit:
+        raise too_large
+    text, notes = _decode(data, str(path))
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError(f"{path}: is not text, and not a binary format that unlap reads")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " "), notes
+
+
+def write_text(path: PathLike, text: str) -> None:
+    try:
+        Path(path).write_text(text, encoding="utf-8", newline="")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+
+
+def _decode(data: bytes, place: str) -> tuple[str, tuple[str, ...]]:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    head = data[:400]
+    for nulls, others, name in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
+        if encoding is None and nulls.count(0) > 0.7 * len(nulls) and 0 not in others:
+            encoding = name
+    try:
+        return data.decode(encoding or "utf-8"), ()
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(f"{place}: byte {error.start} is not valid {encoding}") from None
+        note = f"{place}: is not UTF-8, so it was read as Windows-1252; save it as UTF-8 if names look wrong"
+        return data.decode("cp1252", errors="replace"), (note,)
