@@ -1,0 +1,141 @@
+"""The maximum-likelihood fit of a few peaks of one shape, by Levenberg and Marquardt's method.
+
+The parameters are the six of the shape, a constant offset, then each peak's area, place and log width.
+"""
+
+import numpy as np
+
+from unlap.model.arrays import Floats, kernel
+from unlap.peaks.shape import add_peak, tabulate
+
+OFFSET, FIRST_PEAK = 6, 7
+VALUE, LOWEST, HIGHEST, PRIOR, PRIOR_WEIGHT, VARIANCE = range(6)
+"""The rows of the array of parameters. Equal bounds fix a parameter."""
+OBSERVED, BACKGROUND, USED, MODEL = range(4)
+"""The rows of the array of bins."""
+
+_NUDGE = 1e-3
+
+
+@kernel
+def maximise(bins: Floats, parameters: Floats, tables: Floats, floor: float, gain: float) -> float:
+    """Fit in place, and return the deviance with the priors' penalty.
+
+    A bin's variance is `floor + gain * level`, so floor 0 and gain 1 give the Poisson likelihood.
+    `tables[0]` holds the shape, and is rebuilt only if the shape is free.
+    """
+    count, size = parameters.shape[1], bins.shape[1]
+    free_shape = parameters[LOWEST, 0] < parameters[HIGHEST, 0]
+    rows, nudged = np.zeros((count + 1, size)), np.zeros((1, size))
+    curvature, work = np.zeros((count, count)), np.zeros((count, count))
+    gradient, trial, weights = np.zeros(count), np.zeros(count), np.zeros((2, size))
+    for p in range(count):
+        trial[p] = parameters[VALUE, p]
+    best, damping, settled = np.inf, 1e-4, False
+    for _ in range(80):
+        if free_shape:
+            tabulate(trial, tables[0])
+        _draw(tables[0], trial, rows, True)
+        cost = _deviance(bins, rows[0], floor, gain, weights)
+        for p in range(count):
+            cost += parameters[PRIOR_WEIGHT, p] * (trial[p] - parameters[PRIOR, p]) ** 2
+        if cost < best:
+            settled = best - cost < 0.01 + 1e-5 * cost and damping < 1
+            best, damping = cost, damping / 5
+            for i in range(size):
+                bins[MODEL, i] = rows[0, i]
+            for p in range(count):
+                parameters[VALUE, p] = trial[p]
+            for p in range(OFFSET if free_shape else 0):
+                trial[p] += _NUDGE
+                tabulate(trial, tables[1])
+                _draw(tables[1], trial, nudged, False)
+                trial[p] -= _NUDGE
+                for i in range(size):
+                    rows[p + 1, i] = (nudged[0, i] - rows[0, i]) / _NUDGE
+            _normal_equations(rows, weights, parameters, curvature, gradient)
+        else:
+            damping = max(damping * 10, 1e-2)
+        if settled or damping > 1e5:
+            break
+        _invert(curvature, damping, work)
+        for p in range(count):
+            value = parameters[VALUE, p]
+            for q in range(count):
+                value += work[p, q] * gradient[q]
+            trial[p] = min(max(value, parameters[LOWEST, p]), parameters[HIGHEST, p])
+    if free_shape:
+        tabulate(parameters[VALUE], tables[0])
+    _invert(curvature, 1e-10, work)
+    for p in range(count):
+        parameters[VARIANCE, p] = work[p, p]
+    return best
+
+
+@kernel
+def _draw(table: Floats, values: Floats, rows: Floats, derivatives: bool) -> None:
+    for i in range(rows.shape[1]):
+        rows[0, i] = values[OFFSET]
+        if derivatives:
+            rows[OFFSET + 1, i] = 1.0
+    for p in range(FIRST_PEAK, values.size, 3):
+        add_peak(table, values[p], values[p + 1], np.exp(values[p + 2]), rows, (p + 1) * derivatives)
+
+
+@kernel
+def _deviance(bins: Floats, model: Floats, floor: float, gain: float, weights: Floats) -> float:
+    """Also fills `weights` with each bin's inverse variance and weighted residual."""
+    total = 0.0
+    for i in range(model.size):
+        seen, expected = bins[OBSERVED, i], bins[BACKGROUND, i] + model[i]
+        if floor > 0:
+            variance = floor + gain * max(seen, 0.0)
+            deviance = (seen - expected) ** 2 / variance
+        else:
+            variance = expected = max(expected, 1e-9)
+            deviance = 2 * (expected - seen + (seen * np.log(seen / expected) if seen > 0 else 0.0))
+        weights[0, i] = bins[USED, i] / variance
+        weights[1, i] = weights[0, i] * (seen - expected)
+        total += bins[USED, i] * deviance
+    return total
+
+
+@kernel
+def _normal_equations(
+    rows: Floats, weights: Floats, parameters: Floats, curvature: Floats, gradient: Floats
+) -> None:
+    """A parameter that is fixed, or that presses against a bound, is left out."""
+    count, size = gradient.size, rows.shape[1]
+    for p in range(count):
+        value = parameters[VALUE, p]
+        pull = parameters[PRIOR_WEIGHT, p] * (parameters[PRIOR, p] - value)
+        for i in range(size):
+            pull += rows[p + 1, i] * weights[1, i]
+        held = (value <= parameters[LOWEST, p] and pull <= 0) or (value >= parameters[HIGHEST, p] and pull >= 0)
+        gradient[p] = 0.0 if held else pull
+        for q in range(p + 1):
+            total = parameters[PRIOR_WEIGHT, p] + 1e-300 if p == q else 0.0
+            if not held and (p == q or curvature[q, q] > 0):
+                for i in range(size):
+                    total += rows[p + 1, i] * rows[q + 1, i] * weights[0, i]
+            curvature[p, q] = curvature[q, p] = 0.0 if held else total
+
+
+@kernel
+def _invert(matrix: Floats, damping: float, out: Floats) -> None:
+    """Gauss-Jordan, which needs no pivoting here. Rows of zeros stay zero."""
+    count = matrix.shape[0]
+    for p in range(count):
+        for q in range(count):
+            out[p, q] = matrix[p, q] * (1 + damping if p == q else 1.0)
+    for p in range(count):
+        pivot = 1 / out[p, p] if out[p, p] > 0 else 0.0
+        out[p, p] = 1.0
+        for q in range(count):
+            out[p, q] *= pivot
+        for r in range(count):
+            if r != p:
+                factor = out[r, p]
+                out[r, p] = 0.0
+                for q in range(count):
+                    out[r, q] -= factor * out[p, q]
