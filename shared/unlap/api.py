@@ -3,6 +3,7 @@
 from unlap.formats.instrument_file import load_instrument as load_instrument
 from unlap.formats.read import read as read
 from unlap.formats.read import read_cycle as read_cycle
+from unlap.laps.assign import assign as assign
 from unlap.model.assignment import Assignment as Assignment
 from unlap.model.assignment import Ion as Ion
 from unlap.model.errors import InputError as InputError

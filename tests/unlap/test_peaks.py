@@ -43,7 +43,9 @@ def test_centre_width_and_area_match_the_closed_form_within_their_uncertainties(
 @pytest.mark.parametrize("background", [0.001, 0.05, 3, 500])
 def test_counting_noise_alone_gives_no_peak(background):
     rng = np.random.default_rng(2)
-    assert [len(find_peaks(histogram(rng, [], size=20000, background=background))) for _ in range(8)] == [0] * 8
+    assert [len(find_peaks(histogram(rng, [], size=20000, background=background))) for _ in range(8)] == [
+        0
+    ] * 8
 
 
 def test_white_and_filtered_noise_give_no_peak():
@@ -67,7 +69,9 @@ def test_a_peak_1250_times_weaker_on_a_tail_is_measured_without_bias(reference_p
     rng = np.random.default_rng(5)
     areas = []
     for _ in range(20):
-        peaks = find_peaks(histogram(rng, [*reference_peak, (2000, 2.5e6), (2000 + apart_ns, 2000)], tail=tail))
+        peaks = find_peaks(
+            histogram(rng, [*reference_peak, (2000, 2.5e6), (2000 + apart_ns, 2000)], tail=tail)
+        )
         assert len(peaks) == 2 + len(reference_peak)
         assert peaks.tof_us[-1] * 1e3 == pytest.approx(2000 + apart_ns, abs=2)
         areas.append(peaks.intensity[-1])

@@ -15,13 +15,18 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile on first call and cache on disk. Nothing checks bounds inside: callers check their input."""
+    """Compile on first call and cache on disk.
+
+    Nothing checks bounds inside, so callers check their input. A kernel cannot allocate either: without
+    numba's reference counting, passing arrays between kernels costs nothing and compiling takes half as long.
+    """
     import numba  # 0.3 s and 60 MB that the bridge, the recorder and the dashboard never need
 
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
     try:
-        return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+        return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable cache folder, as in a read-only container
-        return cast(_Function, numba.njit(nogil=True, error_model="numpy")(function))
+        return cast(_Function, numba.njit(**options)(function))
 
 
 def number_or_none(value: float | None) -> float | None:

@@ -15,6 +15,7 @@ class IonPeak:
     lap: int
     shared: bool
     dead_zone: bool
+    intensity: float | None
     error_ns: float
 
 

@@ -21,7 +21,9 @@ def detect(signal: Signal) -> list[tuple[float, float]]:
         if signal.values.size < 4 * width:
             break
         noise = 0.0 if signal.counting else window_noise(signal, width)
-        for at in _maxima(_contrast(sums, width, signal.counting, noise, signal.gain), width).tolist():
+        score = np.zeros(signal.values.size)
+        _contrast(sums, width, signal.counting, noise, signal.gain, score)
+        for at in _maxima(score, width).tolist():
             if not taken[at] and not (not signal.counting and rings(signal, at, width)):
                 found.append((at - (1 - width % 2) / 2, float(signal.width * (1 + scale) / 2)))
         for place, _ in found:
@@ -51,10 +53,9 @@ def rings(signal: Signal, at: int, width: int) -> bool:
 
 
 @kernel
-def _contrast(sums: Floats, width: int, counting: bool, noise: float, gain: float) -> Floats:
+def _contrast(sums: Floats, width: int, counting: bool, noise: float, gain: float, score: Floats) -> None:
     """How far, in standard deviations, each window stands above its sides. A slope or a tail gives none."""
     size = sums.size - 1
-    score = np.zeros(size)
     side = 2 * width
     for at in range(size):
         low, high = max(at - width // 2, 0), min(at - width // 2 + width, size)
@@ -78,7 +79,6 @@ def _contrast(sums: Floats, width: int, counting: bool, noise: float, gain: floa
                     deviance += outside * np.log(outside / (rate * others))
                 z = np.sqrt(max(2 * deviance, 0.0))
             score[at] = max(score[at], z)
-    return score
 
 
 def _maxima(score: Floats, width: int) -> Ints:
@@ -87,5 +87,7 @@ def _maxima(score: Floats, width: int) -> Ints:
     best = np.ones(above.size, bool)
     padded = np.pad(score, reach)
     for offset in range(1, reach + 1):
-        best &= (score[above] > padded[above + reach - offset]) & (score[above] >= padded[above + reach + offset])
+        best &= (score[above] > padded[above + reach - offset]) & (
+            score[above] >= padded[above + reach + offset]
+        )
     return above[best]

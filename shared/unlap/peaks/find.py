@@ -28,7 +28,11 @@ def find_peaks(spectrum: Spectrum) -> Peaks:
     rows = []
     if signal and candidates:
         fitter = Fitter(signal)
-        rows = [_measure(fitter, group, i) for group in fitter.fit_all(candidates) for i in range(len(group.peaks))]
+        rows = [
+            _measure(fitter, group, i)
+            for group in fitter.fit_all(candidates)
+            for i in range(len(group.peaks))
+        ]
     if signal is None or not rows:
         note = "no peak stands out of the noise" if np.ptp(spectrum.values) else "the spectrum is empty"
         return Peaks([], window_us=window_us, notes=(*spectrum.notes, note))
@@ -76,7 +80,13 @@ def _measure_flat_top(signal: Signal, first: float, last: float) -> tuple[float,
     reach = length / 2 + 2 * signal.width
     span = slice(max(int(middle - reach), 0), int(middle + reach) + 1)
     net = signal.values[span] - signal.baseline[span]
-    return middle, length / 4, float(np.count_nonzero(net > net.max() / 2)), float(net.sum()), float(net.sum())
+    return (
+        middle,
+        length / 4,
+        float(np.count_nonzero(net > net.max() / 2)),
+        float(net.sum()),
+        float(net.sum()),
+    )
 
 
 def _flags(signal: Signal, place: np.ndarray, width: np.ndarray) -> tuple[tuple[str, ...], ...]:

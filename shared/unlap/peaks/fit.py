@@ -201,7 +201,9 @@ class Fitter:
         at = min(max(round(place) - group.start, 0), group.bins.shape[1] - 1)
         own = np.zeros((1, 1))
         shapes.add_peak(group.table, area, place - group.start - at, np.exp(log_width), own, 0)
-        level = group.bins[lk.MODEL, at] + group.bins[lk.BACKGROUND, at] - self.signal.baseline[group.start + at]
+        level = (
+            group.bins[lk.MODEL, at] + group.bins[lk.BACKGROUND, at] - self.signal.baseline[group.start + at]
+        )
         return float(own[0, 0] / max(level - own[0, 0], 1e-6 * own[0, 0], 1e-300))
 
     def _residuals(self, group: Group) -> tuple[Floats, Floats]:
@@ -226,7 +228,9 @@ class Fitter:
         cost = lk.maximise(bins, parameters, tables, self.floor, self.signal.gain)
         values, variances = parameters[[lk.VALUE, lk.VARIANCE], lk.FIRST_PEAK :].reshape(2, -1, 3)
         values[:, 1] += start
-        return Group(values, variances, parameters[lk.VALUE, : lk.OFFSET].copy(), tables[0], start, bins, cost)
+        return Group(
+            values, variances, parameters[lk.VALUE, : lk.OFFSET].copy(), tables[0], start, bins, cost
+        )
 
     def _parameters(self, peaks: Floats, shape: Floats, free_shape: bool, start: int, stop: int) -> Floats:
         parameters = np.zeros((6, lk.FIRST_PEAK + peaks.size))

@@ -17,7 +17,6 @@ OBSERVED, BACKGROUND, USED, MODEL = range(4)
 _NUDGE = 1e-3
 
 
-@kernel
 def maximise(bins: Floats, parameters: Floats, tables: Floats, floor: float, gain: float) -> float:
     """Fit in place, and return the deviance with the priors' penalty.
 
@@ -25,17 +24,32 @@ def maximise(bins: Floats, parameters: Floats, tables: Floats, floor: float, gai
     `tables[0]` holds the shape, and is rebuilt only if the shape is free.
     """
     count, size = parameters.shape[1], bins.shape[1]
+    by_bin, squares, vectors = np.zeros((count + 4, size)), np.zeros((2, count, count)), np.zeros((2, count))
+    return _maximise(bins, parameters, tables, floor, gain, by_bin, squares, vectors)
+
+
+@kernel
+def _maximise(
+    bins: Floats,
+    parameters: Floats,
+    tables: Floats,
+    floor: float,
+    gain: float,
+    by_bin: Floats,
+    squares: Floats,
+    vectors: Floats,
+) -> float:
+    count, size = parameters.shape[1], bins.shape[1]
     free_shape = parameters[LOWEST, 0] < parameters[HIGHEST, 0]
-    rows, nudged = np.zeros((count + 1, size)), np.zeros((1, size))
-    curvature, work = np.zeros((count, count)), np.zeros((count, count))
-    gradient, trial, weights = np.zeros(count), np.zeros(count), np.zeros((2, size))
+    rows, nudged, weights = by_bin[: count + 1], by_bin[count + 1 : count + 2], by_bin[count + 2 :]
+    curvature, work, gradient, trial = squares[0], squares[1], vectors[0], vectors[1]
     for p in range(count):
         trial[p] = parameters[VALUE, p]
     best, damping, settled = np.inf, 1e-4, False
     for _ in range(80):
         if free_shape:
             tabulate(trial, tables[0])
-        _draw(tables[0], trial, rows, True)
+        _draw(tables[0], trial, rows)
         cost = _deviance(bins, rows[0], floor, gain, weights)
         for p in range(count):
             cost += parameters[PRIOR_WEIGHT, p] * (trial[p] - parameters[PRIOR, p]) ** 2
@@ -49,7 +63,7 @@ def maximise(bins: Floats, parameters: Floats, tables: Floats, floor: float, gai
             for p in range(OFFSET if free_shape else 0):
                 trial[p] += _NUDGE
                 tabulate(trial, tables[1])
-                _draw(tables[1], trial, nudged, False)
+                _draw(tables[1], trial, nudged)
                 trial[p] -= _NUDGE
                 for i in range(size):
                     rows[p + 1, i] = (nudged[0, i] - rows[0, i]) / _NUDGE
@@ -73,7 +87,8 @@ def maximise(bins: Floats, parameters: Floats, tables: Floats, floor: float, gai
 
 
 @kernel
-def _draw(table: Floats, values: Floats, rows: Floats, derivatives: bool) -> None:
+def _draw(table: Floats, values: Floats, rows: Floats) -> None:
+    derivatives = rows.shape[0] > 1
     for i in range(rows.shape[1]):
         rows[0, i] = values[OFFSET]
         if derivatives:
@@ -111,7 +126,9 @@ def _normal_equations(
         pull = parameters[PRIOR_WEIGHT, p] * (parameters[PRIOR, p] - value)
         for i in range(size):
             pull += rows[p + 1, i] * weights[1, i]
-        held = (value <= parameters[LOWEST, p] and pull <= 0) or (value >= parameters[HIGHEST, p] and pull >= 0)
+        held = (value <= parameters[LOWEST, p] and pull <= 0) or (
+            value >= parameters[HIGHEST, p] and pull >= 0
+        )
         gradient[p] = 0.0 if held else pull
         for q in range(p + 1):
             total = parameters[PRIOR_WEIGHT, p] + 1e-300 if p == q else 0.0

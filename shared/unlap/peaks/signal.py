@@ -44,7 +44,9 @@ def prepare(spectrum: Spectrum) -> Signal | None:
     upright = samples if sign > 0 else -samples
     merged = max(1, int(width / BINS_PER_WIDTH))
     values = merge(upright, merged)
-    flat_tops = [((a + 0.5) / merged - 0.5, (b + 0.5) / merged - 0.5) for a, b in _flat_tops(upright, counting)]
+    flat_tops = [
+        ((a + 0.5) / merged - 0.5, (b + 0.5) / merged - 0.5) for a, b in _flat_tops(upright, counting)
+    ]
     width = max(width / merged, 1.0)
     baseline = _baseline(values, width, counting)
     if counting:

@@ -1,0 +1,55 @@
+"""What each peak of one acquisition could be. This needs no other acquisition, so it can run anywhere."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from unlap.model.arrays import Floats, Ints
+from unlap.model.instrument import Analyzer, Condition, Instrument
+from unlap.model.spectrum import Peaks
+
+MAX_DRIFT_PPM = 200.0
+"""The largest drift of the time scale that a lock corrects."""
+
+_RANGE_MARGIN = 1e-3
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Candidates:
+    """Peak i can have flown `first_lap[i]` to `last_lap[i]` laps, each of which gives it an m/z.
+
+    A row of `fits` is a target's index, a peak's index and the lap at which the two agree, drift allowed.
+    """
+
+    condition: Condition
+    peaks: Peaks
+    first_lap: Ints
+    last_lap: Ints
+    fits: Ints
+
+
+def list_candidates(condition: Condition, peaks: Peaks, instrument: Instrument) -> Candidates:
+    analyzer = instrument.require_analyzer()
+    law, (low, high) = analyzer.law, analyzer.mz_range
+    wide = (low * (1 - _RANGE_MARGIN), high * (1 + _RANGE_MARGIN))
+    first_lap, last_lap = law.lap_range(peaks.tof_us, condition.eject_us, wide)
+    return Candidates(condition, peaks, first_lap, last_lap, _fits(condition, peaks, instrument))
+
+
+def timing_sigma_us(peaks: Peaks, analyzer: Analyzer) -> Floats:
+    """How far each peak may lie from the law. One with no stated error is taken to hold some 200 ions."""
+    own_ns = np.where(np.isnan(peaks.sigma_ns), analyzer.peak_fwhm_ns / 30, peaks.sigma_ns)
+    return np.maximum(np.hypot(own_ns, analyzer.timing_sigma_ns), analyzer.peak_fwhm_ns / 1000) * 1e-3
+
+
+def _fits(condition: Condition, peaks: Peaks, instrument: Instrument) -> Ints:
+    if not instrument.targets or not len(peaks):
+        return np.zeros((0, 3), np.int64)
+    analyzer = instrument.require_analyzer()
+    mz = np.array([target.mz for target in instrument.targets])
+    laps = analyzer.law.lap(mz, condition.eject_us)
+    expected_us = analyzer.law.tof_us(mz, laps)
+    drift = MAX_DRIFT_PPM * 1e-6 if any(target.lock for target in instrument.targets) else 0.0
+    reach_us = drift * expected_us[:, None] + 4 * timing_sigma_us(peaks, analyzer)
+    target, peak = np.nonzero(np.abs(peaks.tof_us - expected_us[:, None]) <= reach_us)
+    return np.column_stack((target, peak, laps[target]))
