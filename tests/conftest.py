@@ -1,15 +1,26 @@
+import json
 import os
+import shutil
+import subprocess
+from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
+from hypothesis import settings
+
+from helpers import free_port, skip_unless, wait_for
+from unlap.bus.client import Bus, BusError
+from unlap.bus.server import prepare_server
+from unlap_services.cli.main import main
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared"
 
+settings.register_profile("seeded", derandomize=True, max_examples=150, deadline=None, database=None)
+settings.load_profile("seeded")
 
-def skip_unless(present, reason):
-    """In CI nothing may be skipped: what is missing there is a failure."""
-    if not present:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+for name in [name for name in os.environ if name.startswith("UNLAP_")]:
+    del os.environ[name]
 
 
 @pytest.fixture(scope="session")
@@ -17,3 +28,126 @@ def reference():
     """The measured files and cases, which are not ours to ship."""
     skip_unless((REFERENCE / "cases").is_dir(), "the reference data is not in ../shared")
     return REFERENCE
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command in this process."""
+
+    def run(*arguments):
+        try:
+            main([str(argument) for argument in arguments])
+            status = 0
+        except SystemExit as stop:
+            status = stop.code
+        return Outcome(status, *capsys.readouterr())
+
+    return run
+
+
+def _serve(command, settings, url):
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as server:
+        server.stdin.write(settings.encode())
+        server.stdin.close()
+
+        def answers():
+            try:
+                bus.ping()
+            except BusError:
+                return False
+            return True
+
+        try:
+            with closing(Bus.connect(url)) as bus:
+                wait_for(answers, "the server")
+            yield url
+        finally:
+            server.kill()
+
+
+@pytest.fixture(scope="session")
+def valkey_url(tmp_path_factory):
+    server = prepare_server(tmp_path_factory.mktemp('a "folder" é'), persist=False)
+    yield from _serve(server.command, server.settings, server.url)
+
+
+@pytest.fixture(scope="session")
+def redis_url(tmp_path_factory):
+    skip_unless(shutil.which("redis-server"), "redis-server is not installed")
+    port = free_port()
+    settings = f'bind 127.0.0.1\nport {port}\nsave ""\ndir "{tmp_path_factory.mktemp("redis")}"\n'
+    yield from _serve(["redis-server", "-"], settings, f"redis://127.0.0.1:{port}")
+
+
+@pytest.fixture
+def fake_bus():
+    import fakeredis
+
+    return Bus(fakeredis.FakeRedis(server=fakeredis.FakeServer(), version=7, protocol=2))
+
+
+@pytest.fixture(params=["fake", "valkey", "redis"])
+def bus(request):
+    """The contract suite runs on each of these."""
+    if request.param == "fake":
+        yield request.getfixturevalue("fake_bus")
+        return
+    with closing(Bus.connect(request.getfixturevalue(f"{request.param}_url"))) as real:
+        real.client.flushall()
+        yield real
+
+
+@pytest.fixture(scope="session")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        names = ("chromium", "chromium-browser", "google-chrome")
+        path = next(filter(None, map(shutil.which, names)), playwright.chromium.executable_path)
+        skip_unless(Path(path).exists(), "Chromium is not installed")
+        quiet = [
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--disable-sync",
+            "--disable-quic",
+        ]
+        with closing(playwright.chromium.launch(executable_path=path, args=quiet)) as chromium:
+            yield chromium
+
+
+@pytest.fixture
+def page(browser):
+    """A tab that fails its test on any script error or request to another host."""
+    problems = []
+
+    def check(route):
+        if route.request.url.startswith(("http://127.0.0.1:", "file:", "data:")):
+            route.continue_()
+        else:
+            problems.append(f"outside request: {route.request.url}")
+            route.abort()
+
+    def note(message):
+        if message.type == "error" and "401" not in message.text:
+            problems.append(message.text)
+
+    with closing(browser.new_context(viewport={"width": 1440, "height": 900})) as context:
+        tab = context.new_page()
+        tab.set_default_timeout(60_000)
+        tab.route("**/*", check)
+        tab.on("pageerror", lambda error: problems.append(str(error)))
+        tab.on("console", note)
+        yield tab
+    assert not problems

@@ -6,9 +6,7 @@ from unlap.formats.headings import TIME_UNITS_US, VOLT_UNITS
 from unlap.formats.table import Table
 from unlap.model.arrays import Floats, Ints
 from unlap.model.errors import InputError
-from unlap.model.spectrum import MAX_BINS, Spectrum
-
-_SIGNALS = ("counts", "volts", "intensity")
+from unlap.model.spectrum import MAX_BINS, UNITS, Spectrum
 
 
 def read_columns(table: Table, time_unit: str | None) -> Spectrum:
@@ -19,7 +17,7 @@ def read_columns(table: Table, time_unit: str | None) -> Spectrum:
     kind, unit = "columns", "intensity"
     if table.headings:
         heading = table.headings[signal_column]
-        kind, unit = "table", heading.quantity if heading.quantity in _SIGNALS else unit
+        kind, unit = "table", heading.quantity if heading.quantity in UNITS else unit
         if heading.unit in VOLT_UNITS:
             unit, values = "volts", values * VOLT_UNITS[heading.unit]
     elif table.width == 3:
@@ -33,13 +31,13 @@ def read_columns(table: Table, time_unit: str | None) -> Spectrum:
     start_us, step_us, bins = _fit_grid(table, times[order], order)
     if (omitted := int(bins[-1]) + 1 - bins.size) and unit != "volts" and values.min() >= 0:
         table.notes.append(f"{table.place}: {omitted} omitted bins were taken as empty")
-        samples = np.bincount(bins, values[order])
+        samples = np.bincount(bins, values[order]).astype(float)
     else:
         if omitted:
             table.notes.append(f"{table.place}: {omitted} missing samples were interpolated")
         samples = np.interp(np.arange(bins[-1] + 1), bins, values[order])
     try:
-        return Spectrum(start_us, step_us * 1e3, samples.astype(float), unit, kind, tuple(table.notes))
+        return Spectrum(start_us, step_us * 1e3, samples, unit, kind, tuple(table.notes))
     except InputError as error:
         raise InputError(f"{table.place}: {error}") from None
 
@@ -52,7 +50,7 @@ def _choose_columns(table: Table) -> tuple[int, int]:
     if table.find("tof") is None and table.find("mz") is not None:
         raise InputError(f"{table.place}: has an m/z axis, which assumes a lap; export flight times instead")
     time_column = table.require("tof", "tof_us")
-    for quantity in _SIGNALS:
+    for quantity in UNITS:
         if (column := table.find(quantity)) is not None:
             return time_column, column
     return time_column, 1 - time_column if table.width == 2 else table.require("counts", "counts")
@@ -92,12 +90,12 @@ def _fit_grid(table: Table, times_us: Floats, rows: Ints) -> tuple[float, float,
     step = float(gaps[gaps < 1.6 * gaps.min()].mean())
     if (times_us[-1] - times_us[0]) / step >= MAX_BINS:
         raise InputError(f"{table.place}: its times span more than {MAX_BINS} bins of {step * 1e3:.4g} ns")
-    for longest in (4, 32, 256, 4096):  # each pass makes the step exact enough to count longer gaps
+    for longest in 4 ** np.arange(1, 8):  # each pass makes the step exact enough to count longer gaps
         short = gaps < (longest + 0.5) * step
         step = float(gaps[short].sum() / np.rint(gaps[short] / step).sum())
     bins = np.concatenate(([0], np.cumsum(np.maximum(np.rint(gaps / step), 1)))).astype(np.int64)
     start, step, miss = _fit_line(bins, times_us)
-    if miss.max() > 0.3 * step:
+    if miss.max() > 0.3 * step or np.sum(np.diff(bins) == 1) < max(2, bins.size / 100):
         raise table.error(
             int(rows[miss.argmax()]),
             "the times are not evenly spaced, so this is no spectrum; "

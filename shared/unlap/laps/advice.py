@@ -47,6 +47,6 @@ def advise(evidence: Evidence, ions: Sequence[Ion]) -> Advice | None:
     eject_us = float(trials_us[best])
     return Advice(
         eject_us,
-        f"Add a condition with eject_us = {eject_us:g}: there {count} of the {len(doubtful)} unconfirmed ions "
-        "would stand clear of the dead zone and of every ion listed.",
+        f"Add a condition with eject_us = {eject_us:g}: there {count} of the {len(doubtful)} unconfirmed "
+        "ions would stand clear of the dead zone and of every ion listed.",
     )

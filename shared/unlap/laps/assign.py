@@ -104,7 +104,7 @@ def _notes(evidence: Evidence, instrument: Instrument) -> tuple[str, ...]:
             )
     if evidence.timing_scale > 1.3:
         notes.append(
-            f"the peaks lie {evidence.timing_scale:.1f} times further from the flight law than timing_sigma_ns "
-            "allows, so the errors were widened; calibrate again, or raise it"
+            f"the peaks lie {evidence.timing_scale:.1f} times further from the flight law than "
+            "timing_sigma_ns allows, so the errors were widened; calibrate again, or raise it"
         )
     return tuple(notes)

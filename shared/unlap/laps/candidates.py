@@ -53,3 +53,19 @@ def _fits(condition: Condition, peaks: Peaks, instrument: Instrument) -> Ints:
     reach_us = drift * expected_us[:, None] + 4 * timing_sigma_us(peaks, analyzer)
     target, peak = np.nonzero(np.abs(peaks.tof_us - expected_us[:, None]) <= reach_us)
     return np.column_stack((target, peak, laps[target]))
+
+
+def fixed_mz(peaks: Peaks, instrument: Instrument | None) -> list[float | None]:
+    """Each peak's m/z, where the instrument leaves it only one: a straight tube, or a single candidate."""
+    mz: list[float | None] = [None] * len(peaks)
+    if instrument is None or (analyzer := instrument.analyzer) is None:
+        return mz
+    law = analyzer.law
+    if law.b_us == 0:
+        return [float(law.mz(tof_us, 0)) if tof_us > law.t0_us else None for tof_us in peaks.tof_us]
+    ladders = [list_candidates(condition, peaks, instrument) for condition in instrument.conditions]
+    for i, tof_us in enumerate(peaks.tof_us):
+        spans = [range(one.first_lap[i], one.last_lap[i] + 1) for one in ladders]
+        if len(laps := {lap for span in spans for lap in span[:2]}) == 1:
+            mz[i] = float(law.mz(tof_us, laps.pop()))
+    return mz

@@ -12,7 +12,7 @@ import numpy as np
 from unlap.laps.evidence import Evidence
 from unlap.laps.observe import GATE
 from unlap.laps.search import Hypotheses
-from unlap.model.arrays import Floats, Ints, Records, kernel
+from unlap.model.arrays import Floats, Ints, Records, int64, kernel
 
 _SWEEPS = 40
 _MOST_CLAIM = 1e11
@@ -127,7 +127,7 @@ def _propagate(
                     ions / model.ions if rows[h].target < 0 else target_odds / model.target_odds
                 )
                 need = 2 if rows[h].target < 0 else 1
-                totals[h] = weight * _subsets(matches, h, claims, boost, np.int64(-1), need)
+                totals[h] = weight * _subsets(matches, h, claims, boost, int64(-1), need)
                 for c in range(count):
                     j = matches[h, c].peak
                     if j >= 0:
@@ -187,4 +187,4 @@ def _subsets(matches: Records, h: int, claims: Floats, boost: float, skip: int, 
 @kernel
 def _weigh_all(rows: Records, matches: Records, claims: Floats, odds: Floats) -> None:
     for h in range(rows.size):
-        odds[h] = rows[h].weight * _subsets(matches, h, claims, np.float64(1), np.int64(-1), np.int64(2))
+        odds[h] = rows[h].weight * _subsets(matches, h, claims, np.float64(1), int64(-1), int64(2))

@@ -13,7 +13,7 @@ from unlap.laps.search import Hypotheses, search
 from unlap.model.arrays import Floats, Ints
 
 _SEED = 2021  # fixed, so that the same input gives the same output
-_MARGIN = 2.0  # both estimates are right on average, and a stated rate should be a bound
+_MARGIN = 2.5  # the model's doubts are right on average, and a stated rate should be a bound
 _FIRM_CLAIM = 1e3
 _TARGET_SEARCHES = 100
 
@@ -34,7 +34,7 @@ def q_values(evidence: Evidence, beliefs: Beliefs, chosen: Ints, target_roots: F
         decoys, searches = _decoy_odds(evidence, beliefs, target_roots if of_targets else None, members.size)
         by_decoys = (decoys.size - np.searchsorted(decoys, odds)) / searches
         by_decoys += np.cumsum(beliefs.alias_chance[chosen[members]])
-        rate = _MARGIN * np.maximum(by_decoys, np.cumsum(1 / (1 + odds))) / accepted
+        rate = np.maximum(by_decoys, _MARGIN * np.cumsum(1 / (1 + odds))) / accepted
         q[members] = np.minimum.accumulate(np.minimum(rate, 1)[::-1])[::-1]
     return q
 
@@ -75,4 +75,4 @@ def _shifts_us(evidence: Evidence, searches: int) -> Floats:
     steps[:, ~lapped] = (
         (steps[:, ~lapped] + np.copysign(1, steps[:, ~lapped])) * conditions["reach"][~lapped] / 2
     )
-    return steps
+    return np.asarray(steps)

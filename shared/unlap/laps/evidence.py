@@ -5,11 +5,12 @@ condition's overall gain taken out.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from unlap.laps.candidates import Candidates, timing_sigma_us
-from unlap.model.arrays import Floats, Ints
+from unlap.model.arrays import Floats, Ints, Records
 from unlap.model.instrument import Analyzer
 from unlap.model.law import FlightLaw
 
@@ -28,6 +29,17 @@ MODEL = np.dtype(
     [(name, float) for name in ("a", "b", "exit", "dead", "root_low", "root_high", "level_range", "miss")]
     + [(name, float) for name in ("ions", "unexplained", "target_odds")]
 )
+
+
+class Tables(NamedTuple):
+    """`index[c, slot]` is the first peak at or after each of evenly spaced times. `model` has one row."""
+
+    peaks: Records
+    known: Records
+    conditions: Records
+    index: Records
+    model: Records
+
 
 USUAL_SCATTER = 0.4
 """How much an ion's level differs between conditions, until the cycle shows better."""
@@ -50,10 +62,10 @@ class Evidence:
         self.intensity_sigma = self._column("intensity_sigma")
         self.sigma_us = np.concatenate([timing_sigma_us(one.peaks, analyzer) for one in self.cycle])
         self.log_intensity = np.log(np.where(self.intensity > 0, self.intensity, np.nan))
-        self.model = np.zeros(1, MODEL)
-        self.peaks = np.zeros(sizes.sum(), PEAK)
-        self.known = np.zeros((sizes.sum(), MOST_KNOWN), KNOWN)
-        self.conditions = np.zeros(sizes.size, CONDITION)
+        self.model: Records = np.zeros(1, MODEL)
+        self.peaks: Records = np.zeros(sizes.sum(), PEAK)
+        self.known: Records = np.zeros((sizes.sum(), MOST_KNOWN), KNOWN)
+        self.conditions: Records = np.zeros(sizes.size, CONDITION)
         self.conditions["stop"] = np.cumsum(sizes)
         self.conditions["start"] = self.conditions["stop"] - sizes
         self.index = np.zeros((sizes.size, 4 * sizes.max() + 2), np.int32)
@@ -64,6 +76,10 @@ class Evidence:
         self.scatter = USUAL_SCATTER
         self.gains = self._gains_by_rank()
         self.calibrate(self.gains, USUAL_SCATTER, 1.0)
+
+    @property
+    def tables(self) -> Tables:
+        return Tables(self.peaks, self.known, self.conditions, self.index, self.model)
 
     def span(self, c: int) -> slice:
         return slice(self.conditions["start"][c], self.conditions["stop"][c])
@@ -108,7 +124,7 @@ class Evidence:
         # A peak table does not say what it left out, so its weakest peak stands for the limit.
         weakest = known.min() - np.ptp(known) / known.size if known.size else np.nan
         limits = [one.peaks.detection_limit for one in self.cycle]
-        blind = [len(one.peaks) > 0 and np.isnan(one.peaks.intensity).all() for one in self.cycle]
+        blind = [len(one.peaks) > 0 and bool(np.isnan(one.peaks.intensity).all()) for one in self.cycle]
         self._log_limits = np.where(blind, np.nan, [np.log(limit) if limit else weakest for limit in limits])
 
     def _describe_peaks(self, analyzer: Analyzer) -> None:

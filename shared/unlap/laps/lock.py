@@ -23,7 +23,9 @@ _PRESENT_LOCK, _PRESENT_OTHER, _SHOWS = 0.9, 0.5, 0.9
 def find_lock(evidence: Evidence, targets: Sequence[Target]) -> Lock:
     law, locks = evidence.law, np.array([target.lock for target in targets])
     mz = np.array([target.mz for target in targets])
-    fits = np.concatenate([one.fits + (0, evidence.span(c).start, 0) for c, one in enumerate(evidence.cycle)])
+    fits = np.concatenate(
+        [np.add(one.fits, (0, evidence.span(c).start, 0)) for c, one in enumerate(evidence.cycle)]
+    )
     dead = law.meets_switch(mz[:, None], evidence.ejects_us)
     fits = fits[~dead[fits[:, 0], evidence.condition_of[fits[:, 1]]]]
     target, peak, lap = fits.T

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from unlap.model.arrays import Records, kernel
+from unlap.laps.evidence import Tables
+from unlap.model.arrays import Records, int64, kernel
 from unlap.model.law import EDGE
 
 GATE = 4.5
@@ -17,23 +18,15 @@ _MINOR = 0.35
 
 @kernel
 def observe(
-    peaks: Records,
-    known: Records,
-    condition: Records,
-    index: Records,
-    c: int,
-    model: Records,
-    shift: float,
-    root: float,
-    root_variance: float,
-    level: float,
-    level_variance: float,
-    only: int,
+    tables: Tables, c: int, shift: float, ion: tuple[float, float, float, float], only: int
 ) -> tuple[float, float, int, int, float]:
     """The factor for the ion's best peak, and the factor if it has none of its own.
 
     Then come that peak (or -1), its lap and its variance. `only`, if not -1, is the one peak to consider.
+    `ion` is its root and its level, each followed by its variance.
     """
+    peaks, condition, model = tables.peaks, tables.conditions[c], tables.model[0]
+    root, root_variance, level, level_variance = ion
     usual_lap, phase = lap_and_phase(model, condition, root)
     dead = phase < model.dead
     edge = phase < model.dead + EDGE / 2 or phase > 1 - EDGE
@@ -51,13 +44,15 @@ def observe(
         if lap == usual_lap and not condition.opens < time < condition.closes:
             other = max(other, 1.0)
         reach = condition.reach + (GATE * math.sqrt(spread) if root_variance < 1 else 0.0)
-        j = first_after(peaks, condition, index, c, time - reach)
+        j = first_after(tables, c, time - reach)
         while j < condition.stop and peaks[j].time < time + reach:
             peak = peaks[j]
             rate, off = peak.density * model.unexplained, peak.time - time
             variance = peak.variance * (4.0 if dead or lap != usual_lap else 1.0)
             gap, gap_variance = peak.level - level, level_variance + peak.level_variance
-            members, share, known_off, known_variance, closest = _content(peak, known, j, root, path, time)
+            members, share, known_off, known_variance, closest = _content(
+                peak, tables.known, j, root, path, time
+            )
             if share < _MINOR:
                 hidden = _hidden(max(abs(off) - 2 * math.sqrt(spread), 0.0) / peak.width, gap, gap_variance)
                 pushed = known_off * share / (1 - share)
@@ -173,9 +168,10 @@ def lap_and_phase(model: Records, condition: Records, root: float) -> tuple[int,
 
 
 @kernel
-def first_after(peaks: Records, condition: Records, index: Records, c: int, time: float) -> int:
-    slot = min(max((time - condition.index_start) * condition.index_pace, 0.0), index.shape[1] - 1.0)
-    j = int(index[c, int(slot)]) + 0  # the sum is 64 bits wide
-    while j < condition.stop and peaks[j].time < time:
+def first_after(tables: Tables, c: int, time: float) -> int:
+    condition, slots = tables.conditions[c], tables.index.shape[1]
+    slot = min(max((time - condition.index_start) * condition.index_pace, 0.0), slots - 1.0)
+    j = int64(tables.index[c, int(slot)])
+    while j < condition.stop and tables.peaks[j].time < time:
         j += 1
     return j

@@ -7,11 +7,11 @@ import numpy as np
 
 from unlap.laps.compete import Beliefs
 from unlap.laps.evidence import Evidence
-from unlap.model.arrays import Bools, Floats, Ints
+from unlap.model.arrays import Bools, Floats, Ints, Records
 from unlap.model.law import EDGE
 
 LEAST_PROBABILITY = 0.05
-"""An unknown less likely than this is not listed."""
+"""An unknown that, with its aliases, is less likely than this is not listed."""
 
 _CREDIBLE = 0.9
 
@@ -62,7 +62,7 @@ def sight_ions(evidence: Evidence, beliefs: Beliefs, target_roots: Floats) -> Si
 def _allot(beliefs: Beliefs, target_count: int, peak_count: int) -> tuple[Ints, Ints]:
     """The likeliest hypothesis takes its peaks first. An unknown must still find two."""
     targets, matches = beliefs.hypotheses.rows["target"], beliefs.hypotheses.matches
-    listed = np.flatnonzero((beliefs.probability > LEAST_PROBABILITY) | (targets >= 0))
+    listed = np.flatnonzero((beliefs.probability + beliefs.alias_chance > LEAST_PROBABILITY) | (targets >= 0))
     listed = listed[np.argsort(-beliefs.odds[listed], kind="stable")]
     wanted = np.where(beliefs.keeps[listed] > 0.4, matches["peak"][listed], -1).tolist()
     hypothesis, own = [-1] * target_count, [[-1] * matches.shape[1]] * target_count
@@ -92,7 +92,7 @@ def _look(
     probability: Floats,
 ) -> Sightings:
     law, conditions = evidence.law, evidence.conditions
-    peaks = np.append(evidence.peaks, np.zeros(1, evidence.peaks.dtype))  # index -1 is "no peak"
+    peaks: Records = np.append(evidence.peaks, np.zeros(1, evidence.peaks.dtype))  # index -1 is "no peak"
     peaks["time"][-1], peaks["level"][-1], peaks["width"][-1] = np.inf, np.nan, 1e-9
     mz, owned = root[:, None] ** 2, own >= 0
     usual_lap = law.lap(mz, evidence.ejects_us)

@@ -55,7 +55,7 @@ class Judge:
             self._detail(i, c, sights[c]) for c in reversed(range(len(sights))) if sights[c] != Sight.OWN
         ]
         return Ion(
-            mz=self.measures.mz[i],
+            mz=target.mz if target and not self.seen.owned[i].any() else self.measures.mz[i],
             mz_sigma=number_or_none(self.measures.mz_sigma[i]),
             formula=target.formula if target else None,
             exact_mz=target.mz if target else None,
@@ -87,7 +87,7 @@ class Judge:
         if q_value > fdr:
             return "unconfirmed", f"{agreement}, but chance could do that: q = {q_value:.2g} is above {fdr:g}"
         # Many sure ions would otherwise carry a few that are little better than a guess within the rate.
-        if (doubt := 1 - self.probability[self.seen.hypothesis[i]]) > min(20 * fdr, 0.5):
+        if (doubt := 1 - self.probability[self.seen.hypothesis[i]]) > min(10 * fdr, 0.5):
             return "unconfirmed", f"{agreement}, but other explanations of them have a chance of {doubt:.0%}"
         if is_target and self.unlocked:
             return "unconfirmed", f"{agreement}, but the lock was not found, so they may be an isobar's"

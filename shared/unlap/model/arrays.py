@@ -1,7 +1,7 @@
 """Array types, and the decorator for compiled loops."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,11 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
-Records = NDArray[Any]
+Records: TypeAlias = Any
+"""A structured array, or one record of it. numpy's types cannot say that."""
+
+int64: Callable[[int], int] = cast(Any, np.int64)
+"""For kernels: numba compiles a callee again for each literal or narrower integer that it is given."""
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -1,6 +1,7 @@
 """The flight law that sector and mirror analyzers share."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,7 +33,7 @@ class FlightLaw:
 
     def mz(self, tof_us: ArrayLike, lap: ArrayLike) -> Floats:
         """The m/z that arrives at `tof_us` after `lap` laps. With an assumed lap, the apparent m/z."""
-        return ((np.asarray(tof_us, float) - self.t0_us) / self._path_us(lap)) ** 2
+        return np.square((_floats(tof_us) - self.t0_us) / self._path_us(lap))
 
     def lap(self, mz: ArrayLike, eject_us: ArrayLike) -> Ints:
         """max(0, ceil((eject - t0) / period + exit_fraction - a / b))."""
@@ -40,7 +41,7 @@ class FlightLaw:
         if self.b_us == 0:
             return np.zeros(root.shape, np.int64)[()]
         laps = np.ceil(((eject - self.t0_us) / root - self.a_us) / self.b_us + self.exit_fraction)
-        return (np.maximum(laps, 0) * (eject > 0)).astype(np.int64)
+        return cast(Ints, (np.maximum(laps, 0) * (eject > 0)).astype(np.int64))
 
     def arrival_us(self, mz: ArrayLike, eject_us: ArrayLike) -> Floats:
         return self.tof_us(mz, self.lap(mz, eject_us))
@@ -48,8 +49,8 @@ class FlightLaw:
     def phase(self, mz: ArrayLike, eject_us: ArrayLike, lap: ArrayLike | None = None) -> Floats:
         """How long after the switch opens the ion reaches it, in laps. NaN where nothing switches."""
         tof_us = self.arrival_us(mz, eject_us) if lap is None else self.tof_us(mz, lap)
-        eject = np.asarray(eject_us, float)
-        period_us = np.where((eject > 0) & (self.b_us > 0), self.period_us(mz), np.nan)
+        eject = _floats(eject_us)
+        period_us: Floats = np.where((eject > 0) & (self.b_us > 0), self.period_us(mz), np.nan)
         return (tof_us - eject) / period_us - self.exit_fraction
 
     def meets_switch(self, mz: ArrayLike, eject_us: ArrayLike, margin: float = 0.0) -> Bools:
@@ -95,8 +96,12 @@ class FlightLaw:
         return replace(self, a_us=self.a_us * scale, b_us=self.b_us * scale)
 
     def _path_us(self, lap: ArrayLike) -> Floats:
-        return self.a_us + np.asarray(lap, float) * self.b_us
+        return self.a_us + _floats(lap) * self.b_us
+
+
+def _floats(values: ArrayLike) -> Floats:
+    return np.asarray(values, np.float64)
 
 
 def _root(mz: ArrayLike) -> Floats:
-    return np.sqrt(np.asarray(mz, float))
+    return np.sqrt(_floats(mz))

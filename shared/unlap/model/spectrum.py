@@ -12,6 +12,7 @@ from unlap.model.instrument import MAX_TIME_US, Condition
 
 MAX_BINS = 2**24
 MAX_PEAKS = 20_000
+UNITS = ("counts", "volts", "intensity")
 PEAK_COLUMNS = ("tof_us", "sigma_ns", "fwhm_ns", "intensity", "intensity_sigma")
 
 
@@ -31,6 +32,8 @@ class Spectrum:
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        if self.unit not in UNITS:
+            raise InputError(f"a spectrum's unit is one of {', '.join(UNITS)}, not {self.unit!r:.40}")
         values = np.asarray(self.values)
         if values.ndim != 1 or not 0 < values.size <= MAX_BINS:
             raise InputError(f"a spectrum is one row of 1 to {MAX_BINS} samples, not of shape {values.shape}")
@@ -40,6 +43,9 @@ class Spectrum:
         if not -1e100 < self.values.min() <= self.values.max() < 1e100:
             bad = int(np.argmin(np.abs(self.values) < 1e100))
             raise InputError(f"sample {bad} of the spectrum is {self.values[bad]}")
+
+    def __len__(self) -> int:
+        return self.values.size
 
     @property
     def tof_us(self) -> Floats:

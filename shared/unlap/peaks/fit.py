@@ -212,7 +212,7 @@ class Fitter:
         return residual, self.floor + self.signal.gain * np.maximum(expected, 0)
 
     def _fit(self, peaks: Floats, *, free_shape: bool = False, like: Group | None = None) -> Group:
-        """`like` gives the bins, so that the costs of two fits can be compared, and the shape to start from."""
+        """`like` gives the bins, so that two fits' costs can be compared, and the shape to start from."""
         if like is None:
             width = max(self.width, float(np.exp(peaks[:, 2].max())))
             start = max(int(peaks[:, 1].min() - 4 * width), 0)

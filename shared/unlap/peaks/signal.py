@@ -75,7 +75,7 @@ def _sample(values: Floats) -> Floats:
 def merge(values: Floats, count: int) -> Floats:
     if count == 1:
         return values
-    return np.einsum("ij->i", values[: values.size // count * count].reshape(-1, count))
+    return np.asarray(np.einsum("ij->i", values[: values.size // count * count].reshape(-1, count)))
 
 
 def _is_counting(samples: Floats) -> bool:

@@ -1,0 +1,175 @@
+"""Chooses ejection times at which every target stands clear, and that together leave the fewest aliases."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from unlap.model.arrays import Bools, Floats, Ints
+from unlap.model.errors import InputError
+from unlap.model.instrument import MAX_CONDITIONS, MAX_TIME_US, Analyzer, Instrument, Target
+from unlap.model.law import EDGE
+
+LEAST_WIDTHS = 3.0
+MAX_PLANNED_TARGETS = 200
+
+_MOST_CELLS = 6_000_000
+_POOL, _STARTS, _MOST_ALIASES = 240, 6, 4000
+
+
+@dataclass(frozen=True, slots=True)
+class PlannedTarget:
+    """`apparent_mz` is what the peak would be taken for at the heaviest target's lap."""
+
+    formula: str
+    lap: int
+    tof_us: float
+    apparent_mz: float
+    phase: float
+    nearest: str | None
+    nearest_ns: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class PlannedCondition:
+    name: str
+    eject_us: float
+    targets: list[PlannedTarget]
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """An alias is another m/z, within the analyzer's range, that falls on a target in every condition."""
+
+    conditions: list[PlannedCondition]
+    aliases: int
+
+    def document(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def plan(instrument: Instrument, *, conditions: int, max_us: float) -> Plan:
+    """That many ejection times, none later than `max_us`, for the instrument's targets."""
+    analyzer, targets = (
+        instrument.require_analyzer(),
+        sorted(instrument.targets, key=lambda target: target.mz),
+    )
+    _check(analyzer, len(targets), conditions, max_us)
+    mz = np.array([target.mz for target in targets])
+    for margin in (EDGE, EDGE / 20):
+        ejects_us, quality = _clear_times(analyzer, mz, max_us, margin)
+        laps = analyzer.law.lap(mz[-1], ejects_us)
+        if np.unique(laps).size >= conditions:
+            break
+    else:
+        raise InputError(f"no plan exists: {_obstacle(analyzer, targets, max_us, np.unique(laps).size)}")
+    pool = _pool(laps, quality, max(_POOL, conditions))
+    ejects_us, quality, laps = ejects_us[pool], quality[pool], laps[pool]
+    options = [
+        _complete(analyzer, mz, ejects_us, quality, laps, i, conditions) for i in range(pool.size)[:_STARTS]
+    ]
+    aliases, _, chosen = min(options)
+    return Plan([_describe(analyzer, targets, float(time)) for time in np.sort(ejects_us[chosen])], aliases)
+
+
+def _check(analyzer: Analyzer, targets: int, conditions: int, max_us: float) -> None:
+    if analyzer.b_us == 0:
+        raise InputError("a straight flight tube (b_us = 0) has no ejection time to plan")
+    if not 0 < targets <= MAX_PLANNED_TARGETS:
+        raise InputError(f"a plan needs 1 to {MAX_PLANNED_TARGETS} targets, not {targets}; give --targets")
+    if not 0 < conditions <= MAX_CONDITIONS:
+        raise InputError(f"--conditions must be from 1 to {MAX_CONDITIONS}, not {conditions}")
+    if not 0 < max_us <= MAX_TIME_US:
+        raise InputError(f"--max-us must be above 0 and at most {MAX_TIME_US:g}, not {max_us}")
+
+
+def _clear_times(analyzer: Analyzer, mz: Floats, max_us: float, margin: float) -> tuple[Floats, Floats]:
+    """The middle of every span of ejection times that suits all targets, and how good each is.
+
+    Nothing changes between the times at which some target enters or leaves the dead zone, so trying
+    one time in each such span misses no solution.
+    """
+    law, periods = analyzer.law, analyzer.law.period_us(mz)
+    earliest_us = max(law.t0_us, 0.0, max_us - _MOST_CELLS / (2 * mz.size * float((1 / periods).sum())))
+    borders = [np.array([earliest_us, max_us])]
+    for one, period in zip(mz, periods, strict=True):
+        laps = np.arange(int(law.lap(one, earliest_us)), int(law.lap(one, max_us)) + 2)
+        at_switch = law.tof_us(one, laps) - law.exit_fraction * period
+        borders += [at_switch - (law.dead_fraction + margin) * period, at_switch + margin * period]
+    edges = np.unique(np.concatenate(borders).clip(min(earliest_us, max_us), max_us))
+    ejects_us = np.round((edges[1:] + edges[:-1]) / 2, 3)
+    ejects_us = ejects_us[(ejects_us > 0) & (ejects_us <= max_us)]
+    ejects_us = ejects_us[~law.meets_switch(mz, ejects_us[:, None], margin).any(axis=1)]
+    gaps = np.diff(np.sort(law.arrival_us(mz, ejects_us[:, None]), axis=1), axis=1)
+    widths = gaps.min(axis=1, initial=np.inf) * 1e3 / analyzer.peak_fwhm_ns
+    phase = law.phase(mz, ejects_us[:, None])
+    room = np.minimum(phase - law.dead_fraction, np.abs(1 - phase)).min(axis=1)
+    # Room between peaks, room from the switch and long flights all help, each less the more there is.
+    quality = np.minimum(widths, 10) ** 0.7 * np.minimum(room, 0.15) ** 0.3 * ejects_us
+    return ejects_us[widths >= LEAST_WIDTHS], quality[widths >= LEAST_WIDTHS]
+
+
+def _pool(laps: Ints, quality: Floats, size: int) -> Ints:
+    """The best time of each lap of the heaviest target, best first, and then the runners-up."""
+    order = np.argsort(-quality, kind="stable")
+    is_best = np.zeros(order.size, bool)
+    is_best[np.unique(laps[order], return_index=True)[1]] = True
+    return np.concatenate((order[is_best], order[~is_best]))[:size]
+
+
+def _complete(
+    analyzer: Analyzer, mz: Floats, ejects_us: Floats, quality: Floats, laps: Ints, first: int, count: int
+) -> tuple[int, float, list[int]]:
+    """From one time, add one after another the time that leaves the fewest aliases."""
+    law, eject_us = analyzer.law, float(ejects_us[first])
+    span = (min(analyzer.mz_range[0], mz[0]), max(analyzer.mz_range[1], mz[-1]))
+    ladders = [law.ladder(float(time), eject_us, span)[1] for time in law.arrival_us(mz, eject_us)]
+    alias, of = np.concatenate(ladders), np.repeat(mz, [ladder.size for ladder in ladders])
+
+    def hidden(times_us: Floats, widths: float) -> Bools:
+        apart_us = law.arrival_us(alias, times_us[:, None]) - law.arrival_us(of, times_us[:, None])
+        return np.abs(apart_us) < widths * analyzer.peak_fwhm_ns * 1e-3
+
+    chosen, left = [first], (np.abs(alias / of - 1) > 1e-9) & hidden(ejects_us[[first]], 1)[0]
+    while len(chosen) < count:
+        alias, of = alias[left], of[left]
+        options = np.flatnonzero(~np.isin(laps, laps[chosen]))
+        options = options[: max(8, _POOL * _MOST_ALIASES // max(alias.size, 1))]
+        left_at = hidden(ejects_us[options], 1)
+        best = int(np.lexsort((-quality[options], left_at.sum(axis=1)))[0])
+        chosen, left = [*chosen, int(options[best])], left_at[best]
+    return int(left.sum()), -float(quality[chosen].sum()), chosen
+
+
+def _describe(analyzer: Analyzer, targets: list[Target], eject_us: float) -> PlannedCondition:
+    law, mz = analyzer.law, np.array([target.mz for target in targets])
+    laps, times, phases = law.lap(mz, eject_us), law.arrival_us(mz, eject_us), law.phase(mz, eject_us)
+    rows = []
+    for i, target in enumerate(targets):
+        apart_ns = np.where(np.arange(mz.size) == i, np.inf, (times - times[i]) * 1e3)
+        k = int(np.abs(apart_ns).argmin())
+        nearest = (targets[k].formula, float(apart_ns[k])) if k != i else (None, None)
+        apparent = float(law.mz(times[i], laps[-1]))
+        rows.append(
+            PlannedTarget(target.formula, int(laps[i]), float(times[i]), apparent, float(phases[i]), *nearest)
+        )
+    return PlannedCondition(f"{laps[-1]} laps", eject_us, rows)
+
+
+def _obstacle(analyzer: Analyzer, targets: list[Target], max_us: float, found: int) -> str:
+    if found:
+        return (
+            f"only {found} lap counts up to {max_us:g} us suit all targets; ask for fewer, or raise --max-us"
+        )
+    roots = np.sqrt([target.mz for target in targets])
+    if roots.size > 1:
+        closeness = np.diff(roots) / roots[1:]
+        i = int(closeness.argmin())
+        pair = f"{targets[i].formula} and {targets[i + 1].formula}"
+        needed_us = LEAST_WIDTHS * analyzer.peak_fwhm_ns * 1e-3 / max(closeness[i], 1e-15)
+        if needed_us > 0.8 * max_us:
+            return f"{pair} need about {needed_us:.4g} us to lie {LEAST_WIDTHS:g} peak widths apart"
+    return (
+        f"at every ejection time up to {max_us:g} us some target is in the dead zone, or within "
+        f"{LEAST_WIDTHS:g} peak widths of another; raise --max-us, or name fewer targets"
+    )

@@ -1,0 +1,127 @@
+"""What tests in several folders need."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import pytest
+
+import unlap
+
+EXAMPLE = Path(unlap.__file__).parent / "examples" / "hondo-2021.csv"
+UNLAP = [sys.executable, "-m", "unlap_services"]
+
+# Table 2 of Hondo & Toyoda (2021): laps in the half-cycle mode and at 24, 30 and 50 laps of CO2+.
+PUBLISHED_LAPS = {
+    "N+": [0, 43, 53, 89],
+    "O+": [0, 40, 50, 83],
+    "OH+": [0, 39, 48, 81],
+    "H2O+": [0, 38, 47, 78],
+    "[15N]N+": [0, 30, 37, 62],
+    "O2+": [0, 28, 35, 59],
+    "Ar+": [0, 25, 31, 52],
+    "CO2+": [0, 24, 30, 50],
+}
+
+
+def skip_unless(present, reason):
+    """In CI nothing may be skipped: what is missing there is a failure."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def wait_for(condition, what, timeout_s=90):
+    deadline = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what}"
+        time.sleep(0.05)
+    return result
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def run_unlap(*arguments, **options):
+    return subprocess.run(
+        [*UNLAP, *map(str, arguments)], capture_output=True, text=True, timeout=120, **options
+    )
+
+
+class System:
+    """`unlap demo` or `unlap up`, as a user would start it."""
+
+    def __init__(self, folder, *arguments, environment=None, port=None):
+        self.port, self.data, self.log = port or free_port(), folder / "data dir", folder / "log"
+        self.url = f"http://127.0.0.1:{self.port}"
+        options = ["--port", str(self.port), "--data", str(self.data), "--no-browser"]
+        with self.log.open("a") as log:
+            self.process = subprocess.Popen(
+                [*UNLAP, *map(str, arguments), *options],
+                stdout=log,
+                stderr=log,
+                env=os.environ | (environment or {}),
+            )
+
+    def __enter__(self):
+        try:
+            wait_for(lambda: self.process.poll() is not None or self.get("/healthz")[0] == 200, "health")
+            assert self.process.poll() is None, self.log.read_text()
+        except BaseException:
+            self.stop()
+            raise
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+
+    def stop(self, how=signal.SIGTERM):
+        self.process.send_signal(how)
+        return self.process.wait(30)
+
+    @property
+    def bus_url(self):
+        return (self.data / "bus.url").read_text().strip()
+
+    def children(self):
+        return psutil.Process(self.process.pid).children(recursive=True)
+
+    def child(self, word):
+        def find():
+            with suppress(psutil.Error):  # one that was just killed
+                return next(
+                    (one for one in self.children() if word in one.name() or word in one.cmdline()), None
+                )
+
+        return wait_for(find, f"the {word}")
+
+    def get(self, path, headers=None):
+        try:
+            response = urllib.request.urlopen(
+                urllib.request.Request(self.url + path, headers=headers or {}), timeout=20
+            )
+        except urllib.error.HTTPError as error:
+            response = error
+        except OSError:
+            return None, None
+        with response:
+            text = response.read().decode()
+            return response.status, json.loads(text) if "json" in response.headers["Content-Type"] else text
+
+    def cycles(self, instrument):
+        status, rows = self.get("/api/instruments")
+        return sum(row["cycles"] for row in rows if row["name"] == instrument) if status == 200 else 0
+
+    def replay(self, *arguments):
+        done = run_unlap("replay", *arguments, "--redis", self.bus_url)
+        assert done.returncode == 0, done.stderr
