@@ -1,0 +1,81 @@
+"""The history file's tables, and its version."""
+
+import sqlite3
+from pathlib import Path
+
+from unlap.model.errors import InputError
+
+FILE_NAME = "history.sqlite"
+APPLICATION_ID = 0x756E6C70  # "unlp"
+VERSION = 1
+
+_TABLES = """
+CREATE TABLE runs (
+    id INTEGER PRIMARY KEY,
+    instrument TEXT NOT NULL,
+    name TEXT NOT NULL,
+    simulated INTEGER NOT NULL,
+    cycles INTEGER NOT NULL DEFAULT 0,
+    last_time REAL NOT NULL DEFAULT 0,    -- Unix seconds, as every time here
+    last_row INTEGER NOT NULL DEFAULT 0,  -- cycles.id of the one recorded last, which no clock can upset
+    UNIQUE (instrument, name)
+);
+CREATE TABLE descriptions (
+    instrument TEXT NOT NULL,
+    digest TEXT NOT NULL,
+    document TEXT NOT NULL,               -- the instrument file's keys, as JSON
+    PRIMARY KEY (instrument, digest)
+);
+CREATE TABLE cycles (
+    id INTEGER PRIMARY KEY,
+    run INTEGER NOT NULL REFERENCES runs,
+    number INTEGER NOT NULL,
+    time REAL NOT NULL,
+    description TEXT NOT NULL,
+    complete INTEGER NOT NULL,
+    result BLOB NOT NULL,                 -- the assign document with its conditions: JSON, zlib-compressed
+    UNIQUE (run, number)
+);
+CREATE TABLE series (
+    id INTEGER PRIMARY KEY,
+    instrument TEXT NOT NULL,
+    name TEXT NOT NULL,                   -- a target's formula
+    quantity TEXT NOT NULL,
+    unit TEXT NOT NULL,
+    UNIQUE (instrument, name, quantity, unit)
+);
+CREATE TABLE points (
+    series INTEGER NOT NULL REFERENCES series,
+    time REAL NOT NULL,
+    cycle INTEGER NOT NULL REFERENCES cycles,
+    value REAL,                           -- NULL is a gap
+    sigma REAL,
+    status TEXT NOT NULL,
+    PRIMARY KEY (series, time, cycle)
+) WITHOUT ROWID
+"""
+
+
+def is_blank(connection: sqlite3.Connection, path: Path) -> bool:
+    """Whether the file has no tables yet. One that is not ours, or is newer, is refused untouched."""
+    application, version, tables = connection.execute(
+        "SELECT * FROM pragma_application_id, pragma_user_version, (SELECT count(*) FROM sqlite_master)"
+    ).fetchone()
+    if tables and application != APPLICATION_ID:
+        raise InputError(f"{path}: is a database of another program")
+    if version > VERSION:
+        raise InputError(f"{path}: has version {version}, and this unlap reads up to {VERSION}; upgrade")
+    return not tables
+
+
+def prepare(connection: sqlite3.Connection, path: Path) -> None:
+    if not is_blank(connection, path):
+        return
+    connection.execute("PRAGMA journal_mode = WAL")
+    with connection:
+        connection.execute("BEGIN IMMEDIATE")
+        if is_blank(connection, path):  # another recorder may have been quicker
+            for statement in _TABLES.split(";"):
+                connection.execute(statement)
+            connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+            connection.execute(f"PRAGMA user_version = {VERSION}")
