@@ -25,19 +25,21 @@ def random_sample(
     ejects_us: Sequence[float],
     ions: int,
     *,
+    known: Sequence[float] = (),
     scatter: float = 0.15,
     gain_spread: float = 0.3,
     spurious: float = 0.05,
     lost: float = 0.0,
 ) -> Sample:
-    """Ions near whole masses, over 2.5 decades of intensity.
+    """So many ions near whole masses, and those of m/z `known`, over 2.5 decades of intensity.
 
     Ions within a peak's width merge into one peak at their centroid. Most in the dead zone are lost and
     the rest shifted. A share `lost` of the others goes missing, and `spurious` peaks are added.
     """
     law, (low, high) = analyzer.law, analyzer.mz_range
     nominal = rng.integers(np.ceil(low) + 1, np.floor(high), ions)
-    mz = np.sort(nominal + rng.uniform(-0.08, 0.14, ions))
+    mz = np.sort(np.append(nominal + rng.uniform(-0.08, 0.14, ions), known))
+    ions = mz.size
     abundance = 10 ** rng.uniform(2, 4.5, ions)
     alone, acquisitions = np.zeros((ions, len(ejects_us)), bool), []
     for c, eject_us in enumerate(ejects_us):
