@@ -1,0 +1,1 @@
+"""Bokeh figures that the dashboard and --plot share."""
