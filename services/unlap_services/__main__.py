@@ -1,0 +1,3 @@
+from unlap_services.cli.main import main
+
+main()

@@ -1,0 +1,26 @@
+"""The assigner: for each peak, the laps that it could have flown and the targets that fit."""
+
+import threading
+from dataclasses import replace
+
+from unlap.bus.client import Bus
+from unlap.bus.consumer import Consumer, Delivery
+from unlap.bus.frames import FrameError, Ladders, decode_acquisition, encode
+from unlap.bus.keys import Stream
+from unlap.laps.candidates import list_candidates
+from unlap_services.worker import consume
+
+
+def run(bus: Bus, service: str, stop: threading.Event) -> None:
+    consumer = Consumer(bus, Stream.SPECTRA, service)
+
+    def take(delivery: Delivery) -> None:
+        frame = decode_acquisition(delivery.data)
+        if frame.peaks is None:
+            raise FrameError("the frame has no peaks, so it has not been through a decoder")
+        instrument = bus.description(delivery.instrument, frame.header.description)
+        found = list_candidates(frame.condition, frame.peaks, instrument)
+        ladders = Ladders(found.first_lap, found.last_lap, found.fits)
+        consumer.finish([delivery], Stream.CANDIDATES, encode(replace(frame, ladders=ladders)))
+
+    consume(consumer, take, stop)

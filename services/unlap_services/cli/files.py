@@ -1,0 +1,171 @@
+"""Commands on files: info, peaks and assign."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Parameter
+
+from unlap.model.errors import InputError
+from unlap_services.cli import options as opt
+from unlap_services.cli.output import number, print_json, print_notes, print_table
+
+if TYPE_CHECKING:
+    from unlap.model.assignment import Assignment, Ion
+
+
+def info(file: Path, /, *, time_unit: opt.TimeUnit = None, json: opt.Json = False) -> None:
+    """Say what a file holds.
+
+    Example: `unlap info spectrum.csv`
+    """
+    from unlap.formats.read import read
+
+    content = read(file, time_unit=time_unit)
+    document: dict[str, Any] = dict.fromkeys(("format", "bins", "bin_ns", "start_us", "total"))
+    if isinstance(content, list):
+        print_notes(note for one in content for note in one.data.notes)
+        conditions: list[dict[str, Any]] = [
+            one.condition.model_dump() | {"peaks": len(one.data)} for one in content
+        ]
+        document |= {"format": "peak table", "conditions": conditions}
+        rows = [
+            (one["name"], f"{one['peaks']} peaks, ejection at {one['eject_us']:g} us") for one in conditions
+        ]
+    else:
+        print_notes(content.notes)
+        document |= {"format": content.format, "bins": content.values.size, "bin_ns": content.bin_ns}
+        document |= {"start_us": content.start_us, "total": float(content.values.sum()), "unit": content.unit}
+        rows = [
+            ("bins", f"{content.values.size} of {content.bin_ns:.6g} ns"),
+            ("times", f"{content.start_us:.4f} to {content.end_us:.4f} us"),
+            ("total", f"{document['total']:.9g} ({content.unit})"),
+        ]
+    if json:
+        print_json(document)
+    else:
+        print_table(("format", document["format"]), rows, text=("format", document["format"]))
+
+
+def peaks(
+    file: Path,
+    /,
+    *,
+    instrument: opt.OptionalInstrument = None,
+    time_unit: opt.TimeUnit = None,
+    json: opt.Json = False,
+    plot: opt.Plot = None,
+) -> None:
+    """Find the peaks of a spectrum.
+
+    Example: `unlap peaks spectrum.csv --plot peaks.html`
+    """
+    from unlap.formats.instrument_file import load_instrument
+    from unlap.formats.read import read
+    from unlap.laps.candidates import fixed_mz
+    from unlap.peaks.find import find_peaks
+
+    known = load_instrument(instrument) if instrument else None
+    spectrum = read(file, time_unit=time_unit)
+    if isinstance(spectrum, list):
+        raise InputError(f"{file}: is a table of peaks already; unlap assign takes it as it is")
+    found = find_peaks(spectrum)
+    rows: list[dict[str, Any]] = [
+        row | {"mz": mz} for row, mz in zip(found.rows(), fixed_mz(found, known), strict=True)
+    ]
+    print_notes(found.notes)
+    if plot:
+        from unlap_services.cli.plots import plot_peaks
+
+        plot_peaks(plot, file.name, spectrum, found)
+    if json:
+        print_json({"peaks": rows, "notes": list(found.notes)})
+        return
+    forms = {"tof_us": ".5f", "sigma_ns": ".3f", "fwhm_ns": ".2f", "intensity": ".6g", "mz": ".5f"}
+    forms = {key: form for key, form in forms.items() if key != "mz" or any(row["mz"] for row in rows)}
+    cells = (
+        [*(number(row[key], form) for key, form in forms.items()), ", ".join(row["flags"])] for row in rows
+    )
+    print_table([*forms, "flags"], cells, text=["flags"])
+
+
+def assign(
+    *files: Path,
+    instrument: opt.InstrumentOption,
+    eject_us: opt.EjectUs = None,
+    targets: opt.Targets = None,
+    fdr: Annotated[
+        float | None, Parameter(help="The false discovery rate to accept. 0.01 by default.")
+    ] = None,
+    time_unit: opt.TimeUnit = None,
+    json: opt.Json = False,
+    plot: opt.Plot = None,
+) -> None:
+    """Give each peak its lap and m/z, from one peak table or from one spectrum for each condition.
+
+    Example: `unlap assign $(unlap example) --instrument infitof --targets CO2+,Ar+`
+    """
+    from unlap.formats.instrument_file import load_instrument
+    from unlap.formats.read import read_cycle
+    from unlap.formats.target_list import read_targets
+    from unlap.laps.assign import assign as assign_cycle
+    from unlap.model.spectrum import Acquisition
+    from unlap.peaks.find import peaks_of
+
+    known = load_instrument(instrument)
+    formulae = None if targets is None else read_targets(targets)
+    cycle = read_cycle(files, known, eject_us=opt.numbers(eject_us, "--eject-us"), time_unit=time_unit)
+    found = [peaks_of(one) for one in cycle]
+    print_notes(note for one in found for note in one.notes)
+    as_peaks = [Acquisition(one.condition, peaks) for one, peaks in zip(cycle, found, strict=True)]
+    result = assign_cycle(as_peaks, known, targets=formulae, fdr=fdr)
+    print_notes(result.notes)
+    if plot:
+        from unlap_services.cli.plots import plot_assignment
+
+        plot_assignment(plot, cycle, found, result)
+    if json:
+        print_json(result.document())
+    else:
+        _print_assignment(result, [one.condition.name for one in cycle])
+
+
+def example() -> None:
+    """Print the path of the example: flight times measured by Hondo & Toyoda (2021) on the infitof preset.
+
+    Example: `unlap info $(unlap example)`
+    """
+    import unlap
+
+    print(Path(unlap.__file__).parent / "examples" / "hondo-2021.csv")
+
+
+def _print_assignment(result: "Assignment", conditions: list[str]) -> None:
+    def row(ion: "Ion") -> list[str]:
+        laps = {peak.condition: f"{peak.lap}{'*' * peak.shared}{'!' * peak.dead_zone}" for peak in ion.peaks}
+        error = (ion.mz - ion.exact_mz) * 1e3 if ion.exact_mz and ion.mz_sigma else None
+        return [
+            *(f"{ion.mz:.5f}", number(ion.mz_sigma and ion.mz_sigma * 1e3, ".2f"), ion.formula or ""),
+            *(number(error, "+.2f"), ion.status, f"{ion.q_value:.1g}" if ion.q_value < 1 else ""),
+            *(number(ion.intensity, ".5g"), ", ".join(laps.get(name, "-") for name in conditions)),
+        ]
+
+    headings = ("m/z", "+- mDa", "ion", "error mDa", "status", "q", "intensity", "laps")
+    print_table(headings, map(row, result.ions), text=("ion", "status", "laps"))
+    print(f"\nLaps are for: {', '.join(conditions)}. * marks a shared peak, ! one from the dead zone.")
+    for ion in result.ions:
+        if ion.status != "validated" or (ion.formula and any(p.shared or p.dead_zone for p in ion.peaks)):
+            rivals = ", ".join(
+                f"{one.formula or f'm/z {one.mz:.4f}'} ({one.probability:.0%})" for one in ion.rivals
+            )
+            print(
+                f"{ion.formula or f'm/z {ion.mz:.4f}'}: {ion.reason}"
+                + (f" Rivals: {rivals}." if rivals else "")
+            )
+    validated = sum(ion.status == "validated" for ion in result.ions)
+    print(
+        f"{validated} of {len(result.ions)} ions are validated at a false discovery rate of "
+        f"{result.fdr * 100:g}%; {len(result.unassigned)} peaks are unassigned."
+    )
+    for remark in (result.lock, result.advice):
+        if remark is not None:
+            print(remark.message)

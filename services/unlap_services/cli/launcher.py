@@ -1,0 +1,119 @@
+"""The whole system on one machine, behind `unlap demo` and `unlap up`."""
+
+import socket
+import sys
+import threading
+import time
+import webbrowser
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from unlap.bus.client import Bus, BusError
+from unlap.bus.server import prepare_server
+from unlap.formats.instrument_file import load_instrument
+from unlap.history.store import HistoryWriter
+from unlap.model.errors import InputError, UnlapError
+from unlap_dashboard.address import Address
+from unlap_services.bridge.service import open_source
+from unlap_services.cli.process import SUPERVISED, become_service, data_folder
+from unlap_services.cli.supervisor import Child, Supervisor
+
+_BUS_START_S = 120
+_TICK_S = 0.1
+
+
+@dataclass(frozen=True, slots=True)
+class Launch:
+    instrument: str
+    address: Address
+    folder: Path
+    redis_url: str | None
+    browser: bool
+    persist: bool = True
+
+
+def launch(setup: Launch) -> None:
+    """Runs until Ctrl-C or SIGTERM. Whatever can be checked is checked before anything starts."""
+    stop = become_service("unlap")
+    instrument = load_instrument(setup.instrument)
+    if instrument.source is not None:
+        open_source(instrument)
+    setup.address.listen().close()
+    folder, supervisor = data_folder(setup.folder), Supervisor()
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(FileLock(folder / "lock", timeout=0))
+        except Timeout:
+            raise InputError(
+                f"{setup.folder}: another unlap is using this folder; give another --data"
+            ) from None
+        HistoryWriter(folder).close()
+        stack.callback(supervisor.stop)
+        url = _start_bus(setup, folder, supervisor, stop)
+        roles: dict[str, list[str]] = {"decoder": [], "assigner": [], "validator": []}
+        roles["recorder"] = [f"--data={folder}"]
+        roles["dashboard"] = [
+            f"--data={folder}",
+            f"--port={setup.address.port}",
+            f"--host={setup.address.host}",
+        ]
+        roles["dashboard"] += ["--no-password"] * setup.address.no_password
+        if instrument.source is not None:
+            roles["bridge"] = [f"--instrument={setup.instrument}"]
+        # The address holds a password, so it goes by the environment. Each service is one core's work.
+        environment = {"UNLAP_REDIS": url, SUPERVISED: "1", "OPENBLAS_NUM_THREADS": "1"}
+        for role, options in roles.items():
+            command = [sys.executable, "-P", "-m", "unlap_services", "run", role, *options]
+            supervisor.start(Child(role, command, environment))
+        _watch(
+            setup, supervisor, stop, "" if instrument.source or setup.redis_url else str(folder / "bus.url")
+        )
+
+
+def _start_bus(setup: Launch, folder: Path, supervisor: Supervisor, stop: threading.Event) -> str:
+    if setup.redis_url is not None:
+        with closing(Bus.connect(setup.redis_url)) as bus:
+            bus.ping()
+        return setup.redis_url
+    server = prepare_server(folder, persist=setup.persist)
+    child = Child("bus", server.command, {}, server.settings)
+    supervisor.start(child)
+    deadline = time.monotonic() + _BUS_START_S
+    with closing(Bus.connect(server.url)) as bus:
+        while not stop.wait(_TICK_S / 2):
+            try:
+                bus.ping()
+                break
+            except BusError:
+                if child.process is None or child.process.poll() is not None or time.monotonic() > deadline:
+                    raise UnlapError(
+                        f"the embedded bus did not start; see {folder / 'bus/valkey.log'}"
+                    ) from None
+    return server.url
+
+
+def _watch(setup: Launch, supervisor: Supervisor, stop: threading.Event, url_file: str) -> None:
+    announced = False
+    while not stop.wait(_TICK_S):
+        supervisor.restart_dead()
+        if not announced and _answers(setup.address):
+            announced = True
+            print(f"unlap is running at {setup.address.url} (Ctrl-C stops it)", flush=True)
+            if url_file:
+                print(
+                    f'It waits for frames. Send some with: unlap replay ... --redis "$(cat {url_file})"',
+                    flush=True,
+                )
+            if setup.browser:
+                threading.Thread(target=webbrowser.open, args=(setup.address.url,), daemon=True).start()
+
+
+def _answers(address: Address) -> bool:
+    try:
+        socket.create_connection((address.reachable_host, address.port), timeout=1).close()
+    except OSError:
+        return False
+    return True

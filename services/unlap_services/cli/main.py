@@ -1,0 +1,45 @@
+"""The `unlap` command: the list of commands, and what becomes of an error."""
+
+import io
+import os
+import sys
+from collections.abc import Callable, Sequence
+from importlib.metadata import version
+
+from cyclopts import App, CycloptsError, Parameter
+
+from unlap.model.errors import UnlapError
+from unlap_services.cli import files, system
+from unlap_services.cli.output import plain
+
+BAD_INPUT = 2
+
+app = App(
+    name="unlap",
+    help="Laps and m/z for every peak of a multi-turn or multi-reflection time-of-flight spectrum.\n\n"
+    "Example: `unlap demo`",
+    version=lambda: version("unlap"),
+    default_parameter=Parameter(negative=()),
+    result_action="return_value",
+)
+_COMMANDS: dict[str, list[Callable[..., None]]] = {
+    "On files": [files.info, files.peaks, files.assign, files.example],
+    "Services": [system.demo, system.up, system.run, system.replay],
+}
+for group, commands in _COMMANDS.items():
+    for order, command in enumerate(commands):
+        app.command(command, group=group, sort_key=order)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(arguments, exit_on_error=False, print_error=False)
+        sys.stdout.flush()
+    except (UnlapError, CycloptsError) as error:
+        print(f"unlap: {plain(' '.join(str(error).splitlines()))}", file=sys.stderr)
+        sys.exit(BAD_INPUT)
+    except BrokenPipeError:  # as when the output goes to `head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)

@@ -1,0 +1,43 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from unlap.model.errors import InputError
+
+_INSTRUMENT = "An instrument file, or a preset: infitof, riken-mrtof, multum-icd or ht-tof."
+
+InstrumentOption = Annotated[str, Parameter(help=_INSTRUMENT, env_var="UNLAP_INSTRUMENT")]
+OptionalInstrument = Annotated[str | None, Parameter(help=_INSTRUMENT)]
+Json = Annotated[bool, Parameter(help="Print one JSON document in place of the table.")]
+Plot = Annotated[Path | None, Parameter(help="Also write the plot to this HTML file, which works offline.")]
+EjectUs = Annotated[str | None, Parameter(help="One ejection time for each spectrum: 123.11,153.03.")]
+Targets = Annotated[str | None, Parameter(help="Formulae separated by commas, or a file with one to a line.")]
+TimeUnit = Annotated[
+    Literal["s", "ms", "us", "ns", "ps"] | None, Parameter(help="For a file that does not state its own.")
+]
+Redis = Annotated[str, Parameter(help="The bus, as redis://:PASSWORD@HOST:PORT.", env_var="UNLAP_REDIS")]
+OptionalRedis = Annotated[
+    str | None, Parameter(help="Use this Redis or Valkey in place of an embedded one.", env_var="UNLAP_REDIS")
+]
+Port = Annotated[int, Parameter(help="The dashboard's port.", env_var="UNLAP_PORT")]
+Host = Annotated[str, Parameter(help="The address that the dashboard listens on.", env_var="UNLAP_HOST")]
+NoPassword = Annotated[
+    bool,
+    Parameter(help="Listen beyond loopback although UNLAP_PASSWORD is not set.", env_var="UNLAP_NO_PASSWORD"),
+]
+Data = Annotated[Path, Parameter(help="The folder of the history.", env_var="UNLAP_DATA")]
+NoBrowser = Annotated[bool, Parameter(help="Do not open the dashboard.", env_var="UNLAP_NO_BROWSER")]
+
+PORT, HOST, DATA = 5006, "127.0.0.1", Path("unlap-data")
+
+
+def numbers(text: str | None, option: str) -> list[float] | None:
+    if text is None:
+        return None
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"{option} takes numbers separated by commas, not {text!r}") from None

@@ -1,0 +1,44 @@
+"""What commands print: a table for people or JSON for programs, and notes on standard error."""
+
+import json
+import shutil
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+
+def print_json(document: dict[str, Any]) -> None:
+    print(json.dumps(document, indent=2, allow_nan=False))
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    for note in dict.fromkeys(notes):
+        print(f"note: {plain(note)}", file=sys.stderr)
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, text: Sequence[str] = ()) -> None:
+    """Numbers go to the right and are never wrapped; the columns named in `text` go to the left."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for heading in headings:
+        table.add_column(Text(heading), justify="left" if heading in text else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(plain(cell)) for cell in row))  # as Text, or rich would take [15N] for markup
+    width = max(shutil.get_terminal_size().columns, 100) if sys.stdout.isatty() else 400
+    console = Console(width=width)
+    with console.capture() as capture:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in capture.get().splitlines()))
+
+
+def number(value: float | None, form: str) -> str:
+    return "" if value is None else format(value, form)
+
+
+def plain(text: str) -> str:
+    """Users' text, with no control character left to steer the terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)

@@ -1,0 +1,36 @@
+"""What --plot draws for each command."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from unlap.formats.text import write_text
+from unlap.model.assignment import Assignment
+from unlap.model.spectrum import Acquisition, Peaks, Spectrum
+from unlap.plots.page import spectra_page
+from unlap.plots.spectrum import STATUS_COLOURS, Label, labels_of
+
+_PLAIN = STATUS_COLOURS["absent"]
+
+
+def plot_peaks(path: Path, title: str, spectrum: Spectrum, peaks: Peaks) -> None:
+    labels = [
+        Label(row["tof_us"], f"{row['tof_us']:.4f}", _PLAIN, f"area {row['intensity']:.5g}", row["intensity"])
+        for row in peaks.rows()
+    ]
+    write_text(path, spectra_page("unlap peaks", [(title, spectrum, peaks, labels)]))
+
+
+def plot_assignment(
+    path: Path, cycle: Sequence[Acquisition], found: Sequence[Peaks], result: Assignment
+) -> None:
+    ions = result.document()["ions"]
+    panels = [
+        (
+            one.condition.name,
+            one.data if isinstance(one.data, Spectrum) else None,
+            peaks,
+            labels_of(ions, one.condition.name),
+        )
+        for one, peaks in zip(cycle, found, strict=True)
+    ]
+    write_text(path, spectra_page("unlap assign", panels))

@@ -1,0 +1,45 @@
+"""What every long-running command does first: logs, signals, and its folder."""
+
+import logging
+import os
+import signal
+import threading
+import time
+from pathlib import Path
+
+from unlap.model.errors import InputError
+
+SUPERVISED = "UNLAP_SUPERVISED"
+"""Set by the launcher. Such a service stops when its standard input closes, as when the launcher dies."""
+
+
+def become_service(role: str) -> threading.Event:
+    """Returns the event that Ctrl-C, SIGTERM and SIGHUP set."""
+    logging.Formatter.converter = time.gmtime
+    logging.basicConfig(format=f"%(asctime)s {role}: %(message)s", datefmt="%Y-%m-%dT%H:%M:%SZ")
+    logging.getLogger("unlap").setLevel(logging.INFO)
+    stop = threading.Event()
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):  # respect nohup
+            # Through a thread, since the signal may come while this one holds the event's lock.
+            signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
+    if os.environ.get(SUPERVISED):
+        threading.Thread(target=_stop_at_end_of_input, args=(stop,), daemon=True).start()
+    return stop
+
+
+def data_folder(path: Path) -> Path:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be used as the data folder: {error.strerror}") from None
+    if not os.access(path, os.W_OK):
+        raise InputError(f"{path}: cannot be used as the data folder: it is not writable")
+    return path.resolve()
+
+
+def _stop_at_end_of_input(stop: threading.Event) -> None:
+    while os.read(0, 64):
+        pass
+    stop.set()

@@ -1,0 +1,143 @@
+"""Commands that run services: demo, up, run and replay."""
+
+import itertools
+import math
+import tempfile
+from contextlib import ExitStack, closing
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from unlap.model.errors import InputError, UnlapError
+from unlap_services.cli import options as opt
+
+
+def demo(
+    scene: Annotated[str, Parameter(help="soil or mrtof.")] = "soil",
+    /,
+    *,
+    port: opt.Port = opt.PORT,
+    data: Annotated[Path | None, Parameter(help="Keep the history here, not in a temporary folder.")] = None,
+    no_browser: opt.NoBrowser = False,
+    host: opt.Host = opt.HOST,
+    no_password: opt.NoPassword = False,
+) -> None:
+    """Run the whole system on a simulated instrument.
+
+    Example: `unlap demo mrtof --port 5007`
+    """
+    from unlap.simulate.scenes import scene_file
+    from unlap_dashboard.address import Address
+    from unlap_services.cli.launcher import Launch, launch
+
+    with ExitStack() as stack:
+        folder = data or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="unlap-demo-")))
+        address = Address(host, port, no_password)
+        launch(Launch(str(scene_file(scene)), address, folder, None, not no_browser, persist=False))
+
+
+def up(
+    instrument: opt.InstrumentOption,
+    /,
+    *,
+    port: opt.Port = opt.PORT,
+    data: opt.Data = opt.DATA,
+    redis: opt.OptionalRedis = None,
+    no_browser: opt.NoBrowser = False,
+    host: opt.Host = opt.HOST,
+    no_password: opt.NoPassword = False,
+) -> None:
+    """Run the whole system on this machine. With no source in the instrument file, it waits for frames.
+
+    Example: `unlap up infitof --data field-1`
+    """
+    from unlap_dashboard.address import Address
+    from unlap_services.cli.launcher import Launch, launch
+
+    launch(Launch(instrument, Address(host, port, no_password), data, redis, not no_browser))
+
+
+def run(
+    role: Literal["bridge", "decoder", "assigner", "validator", "recorder", "dashboard"],
+    /,
+    *,
+    redis: opt.Redis,
+    instrument: Annotated[str | None, Parameter(help="For the bridge.", env_var="UNLAP_INSTRUMENT")] = None,
+    data: opt.Data = opt.DATA,
+    port: opt.Port = opt.PORT,
+    host: opt.Host = opt.HOST,
+    no_password: opt.NoPassword = False,
+) -> None:
+    """Run one service. It waits for a bus that is away.
+
+    Example: `unlap run decoder --redis redis://localhost:6379`
+    """
+    from unlap_services.cli.process import become_service, data_folder
+
+    stop = become_service(role)
+    from unlap.bus.client import Bus
+    from unlap.formats.instrument_file import load_instrument
+    from unlap_services.worker import heartbeat
+
+    if role == "bridge" and instrument is None:
+        raise InputError("the bridge needs --instrument")
+    with closing(Bus.connect(redis)) as bus, ExitStack() as stack:
+        if role == "dashboard":
+            from unlap_dashboard.address import Address
+            from unlap_dashboard.server import serve
+
+            stack.enter_context(heartbeat(bus, role))
+            serve(bus, data, Address(host, port, no_password), stop)
+            return
+        # Imported before the first heartbeat, so that a service which is alive is also ready.
+        module = import_module(f"unlap_services.{'bridge.service' if role == 'bridge' else role}")
+        service = stack.enter_context(heartbeat(bus, role))
+        if role == "bridge":
+            module.run(bus, stop, load_instrument(str(instrument)))
+        elif role == "recorder":
+            module.run(bus, service, stop, data_folder(data))
+        else:
+            module.run(bus, service, stop)
+
+
+def replay(
+    *files: Path,
+    instrument: opt.InstrumentOption,
+    redis: opt.Redis,
+    eject_us: opt.EjectUs = None,
+    targets: opt.Targets = None,
+    cycles: Annotated[int, Parameter(help="How many times to send the files.")] = 1,
+    rate: Annotated[float | None, Parameter(help="Cycles a second. By default, as fast as it can.")] = None,
+    time_unit: opt.TimeUnit = None,
+) -> None:
+    """Send recorded files to the services as one cycle of a new run.
+
+    Example: `unlap replay $(unlap example) --instrument infitof --redis $(cat unlap-data/bus.url)`
+    """
+    from unlap.bus.client import Bus
+    from unlap.formats.instrument_file import load_instrument
+    from unlap.formats.read import read_cycle
+    from unlap.formats.target_list import read_targets
+    from unlap_services.bridge.publish import Publisher
+    from unlap_services.cli.output import print_notes
+    from unlap_services.cli.process import become_service
+
+    if cycles < 1:
+        raise InputError(f"--cycles must be 1 or more, not {cycles}")
+    if rate is not None and not 1e-6 <= rate < math.inf:
+        raise InputError(f"--rate must be a number of cycles a second above 0, not {rate}")
+    known = load_instrument(instrument)
+    known.require_analyzer()
+    if targets is not None:
+        known = known.with_targets(read_targets(targets))
+    cycle = read_cycle(files, known, eject_us=opt.numbers(eject_us, "--eject-us"), time_unit=time_unit)
+    print_notes(note for one in cycle for note in one.data.notes)
+    with closing(Bus.connect(redis)) as bus:
+        bus.ping()
+        publisher = Publisher(bus, known, become_service("replay"))
+        publisher.publish_all(itertools.repeat(cycle, cycles), rate)
+    if publisher.published < cycles:
+        raise UnlapError(f"stopped after {publisher.published} of {cycles} cycles")
+    print(f"Sent {cycles} cycle{'s' * (cycles > 1)} of {known.name} as run {publisher.run}.")

@@ -1,0 +1,106 @@
+"""Real processes and a real server, started as a user starts them."""
+
+import signal
+import socket
+import stat
+import subprocess
+from contextlib import closing
+
+import psutil
+import pytest
+
+import unlap
+from helpers import EXAMPLE, UNLAP, System, free_port, run_unlap, wait_for
+from unlap.bus.client import Bus
+
+REPLAY = (EXAMPLE, "--instrument", "infitof")
+
+
+def gone(processes):
+    def is_gone(process):
+        try:
+            return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    return all(map(is_gone, processes))
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_no_process_is_left_behind(tmp_path, how):
+    with System(tmp_path, "demo") as system:
+        children = system.children()
+        assert len(children) == 7
+        status = system.stop(how)
+        if how == signal.SIGKILL:
+            wait_for(lambda: gone(children), "the orphans to stop")
+        else:
+            assert (status, gone(children)) == (0, True)
+    assert "Traceback" not in system.log.read_text()
+
+
+def test_every_cycle_is_recorded_although_each_process_is_killed(tmp_path):
+    with System(tmp_path, "up", "infitof") as system:
+        assert stat.S_IMODE((system.data / "bus.url").stat().st_mode) == 0o600
+        password = system.bus_url.split(":")[2].partition("@")[0]
+        assert not any(password in " ".join(child.cmdline()) for child in system.children())
+        for victim in ("decoder", "assigner", "validator", "recorder", "dashboard", "valkey"):
+            system.child(victim).kill()
+        wait_for(lambda: system.get("/healthz")[0] == 200, "health")
+        system.replay(*REPLAY, "--cycles", 60)
+        system.child("validator").kill()
+        wait_for(lambda: system.cycles("infitof") == 60, "all cycles")
+        latest = system.get("/api/assignments")[1]
+    assert (latest["cycle"], latest["complete"]) == (59, True)
+    assert (
+        latest["ions"]
+        == unlap.assign(unlap.read(EXAMPLE), unlap.load_instrument("infitof")).document()["ions"]
+    )
+    assert password not in system.log.read_text()
+    with System(tmp_path, "up", "infitof") as again:
+        again.replay(*REPLAY)
+        wait_for(lambda: again.cycles("infitof") == 61, "the next run to be added")
+
+
+def test_health_names_what_is_missing(tmp_path):
+    with System(tmp_path, "up", "infitof") as system:
+        (assigner := system.child("assigner")).suspend()
+        wait_for(
+            lambda: system.get("/healthz") == (503, {"healthy": False, "missing": ["assigner"]}), "bad health"
+        )
+        assigner.resume()
+        wait_for(lambda: system.get("/healthz")[0] == 200, "good health")
+
+
+def test_the_users_own_server_with_one_more_decoder(tmp_path, redis_url):
+    with closing(Bus.connect(redis_url)) as bus:
+        bus.client.flushall()
+        assert run_unlap("replay", *REPLAY, "--redis", redis_url, "--cycles", 3, "--rate", 20).returncode == 0
+        with (
+            subprocess.Popen([*UNLAP, "run", "decoder", "--redis", redis_url]) as extra,
+            System(tmp_path, "up", "infitof", "--redis", redis_url) as system,
+        ):
+            try:
+                wait_for(
+                    lambda: sum(name.startswith("decoder") for name in bus.services()) == 2, "two decoders"
+                )
+                wait_for(lambda: system.cycles("infitof") == 3, "the cycles sent before the start")
+                assert len(system.children()) == 5
+            finally:
+                extra.terminate()
+        assert (extra.returncode, bus.services()) == (0, set())
+
+
+def test_what_stops_a_start_gets_a_plain_message(tmp_path):
+    def refusal(*arguments):
+        done = run_unlap("up", "infitof", "--no-browser", *arguments)
+        assert (done.returncode, done.stderr.count("\n")) == (2, 1), done.stderr
+        return done.stderr
+
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        assert f"port {port} is already in use" in refusal("--port", port, "--data", tmp_path)
+    away = f"redis://127.0.0.1:{free_port()}"
+    assert "cannot reach the bus" in refusal("--port", free_port(), "--data", tmp_path, "--redis", away)
+    with System(tmp_path, "up", "infitof") as system:
+        assert "another unlap" in refusal("--port", free_port(), "--data", system.data)
