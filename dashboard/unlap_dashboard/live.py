@@ -42,7 +42,9 @@ class LivePage:
             pn.pane.Bokeh(self._spectra, sizing_mode="stretch_width", margin=0),
             self._trends_title,
             pn.pane.Bokeh(self._trends, sizing_mode="stretch_width", margin=0),
-            _text(summary.section("Assignments", "laps are in the order of the spectra")),
+            _text(
+                summary.section("Assignments", "laps are in the order of the spectra; ? marks a suggestion")
+            ),
             self._table,
             sizing_mode="stretch_width",
             visible=False,

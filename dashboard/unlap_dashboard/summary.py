@@ -9,6 +9,7 @@ from html import escape
 from typing import Any
 
 from unlap.bus.frames import ResultFrame
+from unlap.model.assignment import perhaps
 from unlap.plots.spectrum import STATUS_COLOURS, STATUS_MARKS
 from unlap_dashboard.feed import Live
 
@@ -91,6 +92,7 @@ def _row(ion: dict[str, Any], conditions: list[str]) -> str:
     ]
     laps = {peak["condition"]: f"{peak['lap']:d}{'*' * peak['shared']}" for peak in ion["peaks"]}
     name = f"<b>{escape(ion['formula'])}</b>" if ion["formula"] else '<span class="quiet">unknown</span>'
+    name += f' <i class="quiet">{escape(perhaps(ion))}</i>' if not ion["formula"] else ""
     cells = "".join(f'<td class="number">{number}</td>' for number in numbers)
     return (
         f"<tr><td>{name}</td><td>{_status(ion['status'])}</td>{cells}"

@@ -28,7 +28,9 @@ class TrendPlot:
             tools="",
         )
         plot: Any = self.figure
-        clock: dict[str, Any] = dict.fromkeys(("milliseconds", "seconds", "minsec"), "%H:%M:%S")
+        clock: dict[str, Any] = dict.fromkeys(
+            ("microseconds", "milliseconds", "seconds", "minsec"), "%H:%M:%S"
+        )
         plot.xaxis.formatter = DatetimeTickFormatter(**clock, minutes="%H:%M", hours="%H:%M", context=None)
         plot.xaxis.ticker.desired_num_ticks = 3
         plot.yaxis.ticker, plot.yaxis.formatter = (

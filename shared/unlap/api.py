@@ -4,9 +4,12 @@ from unlap.formats.instrument_file import load_instrument as load_instrument
 from unlap.formats.read import read as read
 from unlap.formats.read import read_cycle as read_cycle
 from unlap.laps.assign import assign as assign
+from unlap.laps.plan import plan as plan
+from unlap.masses.calibrate import calibrate as calibrate
 from unlap.model.assignment import Assignment as Assignment
 from unlap.model.assignment import Ion as Ion
 from unlap.model.errors import InputError as InputError
+from unlap.model.flight import Flight as Flight
 from unlap.model.formula import ion_mz as ion_mz
 from unlap.model.instrument import Condition as Condition
 from unlap.model.instrument import Instrument as Instrument

@@ -35,6 +35,7 @@ def test_a_replayed_file_shows_its_ions_in_the_browser(tmp_path, page, cli):
         for text, ion, laps in zip(rows.all_inner_texts(), offline, PUBLISHED_LAPS.values(), strict=True):
             assert all(part in text for part in (f"{ion['mz']:.5f}", "validated", ", ".join(map(str, laps))))
         wait_for(lambda: {"31.990 (59)*", "43.990 (24)"} < set(page.evaluate(PLOTTED, "text")), "the labels")
+        expect(rows.last).to_contain_text("unknown CO2+?")
         expect(page.get_by_text("Simulated")).to_have_count(0)
         wait_for(lambda: system.cycles("infitof") == 1, "the record")
         assert system.get("/api/assignments?instrument=infitof")[1]["ions"] == offline

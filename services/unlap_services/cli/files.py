@@ -1,16 +1,16 @@
 """Commands on files: info, peaks and assign."""
 
+from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+import unlap
+from unlap.model.assignment import Assignment, Ion, perhaps
 from unlap.model.errors import InputError
 from unlap_services.cli import options as opt
 from unlap_services.cli.output import number, print_json, print_notes, print_table
-
-if TYPE_CHECKING:
-    from unlap.model.assignment import Assignment, Ion
 
 
 def info(file: Path, /, *, time_unit: opt.TimeUnit = None, json: opt.Json = False) -> None:
@@ -96,6 +96,9 @@ def assign(
     fdr: Annotated[
         float | None, Parameter(help="The false discovery rate to accept. 0.01 by default.")
     ] = None,
+    elements: Annotated[
+        str | None, Parameter(help="Suggest formulae from these: CHNO, or C9H20N2O4.")
+    ] = None,
     time_unit: opt.TimeUnit = None,
     json: opt.Json = False,
     plot: opt.Plot = None,
@@ -117,7 +120,7 @@ def assign(
     found = [peaks_of(one) for one in cycle]
     print_notes(note for one in found for note in one.notes)
     as_peaks = [Acquisition(one.condition, peaks) for one, peaks in zip(cycle, found, strict=True)]
-    result = assign_cycle(as_peaks, known, targets=formulae, fdr=fdr)
+    result = assign_cycle(as_peaks, known, targets=formulae, fdr=fdr, elements=elements)
     print_notes(result.notes)
     if plot:
         from unlap_services.cli.plots import plot_assignment
@@ -129,28 +132,28 @@ def assign(
         _print_assignment(result, [one.condition.name for one in cycle])
 
 
-def example() -> None:
-    """Print the path of the example: flight times measured by Hondo & Toyoda (2021) on the infitof preset.
+def example(kind: Literal["peaks", "flights"] = "peaks", /) -> None:
+    """Print the path of an example: times that Hondo & Toyoda (2021) measured on the infitof preset.
 
     Example: `unlap info $(unlap example)`
     """
-    import unlap
+    name = "hondo-2021.csv" if kind == "peaks" else "hondo-2021-flights.csv"
+    print(Path(unlap.__file__).parent / "examples" / name)
 
-    print(Path(unlap.__file__).parent / "examples" / "hondo-2021.csv")
 
-
-def _print_assignment(result: "Assignment", conditions: list[str]) -> None:
-    def row(ion: "Ion") -> list[str]:
+def _print_assignment(result: Assignment, conditions: list[str]) -> None:
+    def row(ion: Ion) -> list[str]:
         laps = {peak.condition: f"{peak.lap}{'*' * peak.shared}{'!' * peak.dead_zone}" for peak in ion.peaks}
         error = (ion.mz - ion.exact_mz) * 1e3 if ion.exact_mz and ion.mz_sigma else None
         return [
             *(f"{ion.mz:.5f}", number(ion.mz_sigma and ion.mz_sigma * 1e3, ".2f"), ion.formula or ""),
             *(number(error, "+.2f"), ion.status, f"{ion.q_value:.1g}" if ion.q_value < 1 else ""),
             *(number(ion.intensity, ".5g"), ", ".join(laps.get(name, "-") for name in conditions)),
+            perhaps(asdict(ion)),
         ]
 
-    headings = ("m/z", "+- mDa", "ion", "error mDa", "status", "q", "intensity", "laps")
-    print_table(headings, map(row, result.ions), text=("ion", "status", "laps"))
+    headings = ("m/z", "+- mDa", "ion", "error mDa", "status", "q", "intensity", "laps", "perhaps")
+    print_table(headings, map(row, result.ions), text=("ion", "status", "laps", "perhaps"))
     print(f"\nLaps are for: {', '.join(conditions)}. * marks a shared peak, ! one from the dead zone.")
     for ion in result.ions:
         if ion.status != "validated" or (ion.formula and any(p.shared or p.dead_zone for p in ion.peaks)):

@@ -9,7 +9,7 @@ from importlib.metadata import version
 from cyclopts import App, CycloptsError, Parameter
 
 from unlap.model.errors import UnlapError
-from unlap_services.cli import files, system
+from unlap_services.cli import files, lab, system
 from unlap_services.cli.output import plain
 
 BAD_INPUT = 2
@@ -24,6 +24,7 @@ app = App(
 )
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "On files": [files.info, files.peaks, files.assign, files.example],
+    "Setting up, and precise masses": [lab.calibrate, lab.plan, lab.mass, lab.disentangle],
     "Services": [system.demo, system.up, system.run, system.replay],
 }
 for group, commands in _COMMANDS.items():

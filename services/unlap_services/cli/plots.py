@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from unlap.formats.text import write_text
+from unlap.laps.plan import Plan
 from unlap.model.assignment import Assignment
 from unlap.model.spectrum import Acquisition, Peaks, Spectrum
 from unlap.plots.page import spectra_page
@@ -34,3 +35,19 @@ def plot_assignment(
         for one, peaks in zip(cycle, found, strict=True)
     ]
     write_text(path, spectra_page("unlap assign", panels))
+
+
+def plot_plan(path: Path, plan: Plan) -> None:
+    panels = [
+        (
+            f"{one.name}, ejection at {one.eject_us} us (predicted)",
+            None,
+            Peaks([target.tof_us for target in one.targets]),
+            [
+                Label(t.tof_us, f"{t.formula} ({t.lap})", _PLAIN, f"apparent m/z {t.apparent_mz:.4f}", 0)
+                for t in one.targets
+            ],
+        )
+        for one in plan.conditions
+    ]
+    write_text(path, spectra_page("unlap plan", panels))

@@ -20,6 +20,7 @@ _SPELLINGS = {
     "formula": ("formula", "ion", "species", "target", "targets"),
     "lap": ("lap", "laps"),
     "mz": ("mz", "mass"),
+    "mz_sigma": ("mzsigma", "masssigma"),
 }
 _QUANTITIES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings}
 _UNIT_WORDS = {"sec": "s", "second": "s", "seconds": "s", "usec": "us", "nsec": "ns", "msec": "ms"}

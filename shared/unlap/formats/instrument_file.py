@@ -6,7 +6,7 @@ from typing import Any
 
 import tomli_w
 
-from unlap.formats.text import MAX_SETTINGS_BYTES, PathLike, read_text
+from unlap.formats.text import MAX_SETTINGS_BYTES, PathLike, read_text, write_text
 from unlap.model.errors import InputError
 from unlap.model.instrument import Instrument, parse_instrument
 
@@ -32,6 +32,10 @@ def load_instrument(file_or_preset: PathLike) -> Instrument:
     except ValueError as error:
         raise InputError(f"{path}: is not valid TOML: {error}") from None
     return parse_instrument({"name": path.stem[:80]} | document, str(path))
+
+
+def save_instrument(path: PathLike, instrument: Instrument, remark: str = "") -> None:
+    write_text(path, (f"# {remark}\n" if remark else "") + format_instrument(instrument))
 
 
 def format_instrument(instrument: Instrument) -> str:

@@ -13,15 +13,15 @@ def read_peak_table(table: Table) -> list[Acquisition]:
     """One acquisition for each condition, in order of ejection time."""
     if not 0 < len(table.lines) <= MAX_CONDITIONS * MAX_PEAKS:
         raise InputError(f"{table.place}: holds {'too many' if table.lines else 'no'} peaks")
-    ejects_us = _times_us(table, table.require("eject", "eject_us"))
-    tof_us = _times_us(table, table.require("tof", "tof_us"))
-    _refuse(table, ejects_us < 0, "eject_us is negative")
-    _refuse(table, tof_us <= 0, "tof_us must be above 0")
-    _refuse(table, tof_us < ejects_us, "the peak comes before the ejection; are both times in us?")
+    ejects_us = table.times_us(table.require("eject", "eject_us"))
+    tof_us = table.times_us(table.require("tof", "tof_us"))
+    table.refuse(ejects_us < 0, "eject_us is negative")
+    table.refuse(tof_us <= 0, "tof_us must be above 0")
+    table.refuse(tof_us < ejects_us, "the peak comes before the ejection; are both times in us?")
     columns = {
-        "intensity": _optional(table, "intensity" if table.find("counts") is None else "counts"),
-        "sigma_ns": _optional(table, "sigma"),
-        "fwhm_ns": _optional(table, "fwhm"),
+        "intensity": table.optional("intensity" if table.find("counts") is None else "counts"),
+        "sigma_ns": table.optional("sigma"),
+        "fwhm_ns": table.optional("fwhm"),
     }
     acquisitions = []
     for condition, rows in _group(table, ejects_us).items():
@@ -65,20 +65,3 @@ def _group(table: Table, ejects_us: Floats) -> dict[Condition, list[int]]:
             raise table.error(row, f"the condition {name!r} has eject_us {eject_us} here, but {earlier}")
         rows.append(row)
     return dict(groups.values())
-
-
-def _times_us(table: Table, column: int) -> Floats:
-    return table.numbers(column) * table.unit_us(column)
-
-
-def _optional(table: Table, quantity: str) -> Floats:
-    if (column := table.find(quantity)) is None:
-        return np.full(len(table.lines), np.nan)
-    values = table.numbers(column, optional=True)
-    _refuse(table, values < 0, f"{table.headings[column].text} is negative")
-    return values * (table.unit_us(column) / 1e-3) if quantity in ("sigma", "fwhm") else values
-
-
-def _refuse(table: Table, wrong: np.ndarray, cause: str) -> None:
-    if wrong.any():
-        raise table.error(int(wrong.argmax()), cause)

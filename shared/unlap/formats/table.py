@@ -9,7 +9,7 @@ import numpy as np
 
 from unlap.formats.headings import TIME_UNITS_US, Heading, parse_heading
 from unlap.formats.text import PathLike, read_text
-from unlap.model.arrays import Floats
+from unlap.model.arrays import Bools, Floats
 from unlap.model.errors import InputError
 
 MAX_TITLE_LINES = 200
@@ -84,6 +84,21 @@ class Table:
                 cause = f"is {cell[:40]!r}, which is not a finite number" if cell else "is empty"
                 raise self.error(row, f"{name} {cause}")
         return values
+
+    def times_us(self, column: int) -> Floats:
+        return self.numbers(column) * self.unit_us(column)
+
+    def optional(self, quantity: str) -> Floats:
+        """A column that may be missing or have gaps, and is never negative. Widths and errors are in ns."""
+        if (column := self.find(quantity)) is None:
+            return np.full(len(self.lines), np.nan)
+        values = self.numbers(column, optional=True)
+        self.refuse(values < 0, f"{self.headings[column].text} is negative")
+        return values * (self.unit_us(column) / 1e-3) if quantity in ("sigma", "fwhm") else values
+
+    def refuse(self, wrong: Bools, cause: str) -> None:
+        if wrong.any():
+            raise self.error(int(wrong.argmax()), cause)
 
     def number_columns(self, *columns: int) -> list[Floats]:
         """As `numbers`, but many times faster on a long table of plain numbers."""

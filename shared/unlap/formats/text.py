@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import shutil
 from pathlib import Path
 
 from unlap.model.errors import InputError
@@ -39,8 +40,14 @@ def read_text(path: PathLike, limit: int = MAX_TEXT_BYTES) -> tuple[str, tuple[s
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Through a draft beside it, so that a full disk cannot cost the file that was there."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name[:200]}.draft") if target.is_file() else Path(path)
     try:
-        Path(path).write_text(text, encoding="utf-8", newline="")
+        draft.write_text(text, encoding="utf-8", newline="")
+        if draft != Path(path):
+            shutil.copymode(target, draft)
+            draft.replace(target)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 

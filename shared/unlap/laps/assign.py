@@ -15,8 +15,10 @@ from unlap.laps.verdict import Judge
 from unlap.model.arrays import number_or_none
 from unlap.model.assignment import Assignment, UnassignedPeak
 from unlap.model.errors import InputError
+from unlap.model.formula import parse_elements
 from unlap.model.instrument import MAX_CONDITIONS, Instrument, require_distinct
 from unlap.model.spectrum import Acquisition
+from unlap.naming.suggest import name_unknowns
 from unlap.peaks.find import peaks_of
 
 MAX_COMPARISONS = 500_000_000
@@ -29,16 +31,21 @@ def assign(
     *,
     targets: Iterable[str] | None = None,
     fdr: float | None = None,
+    elements: str | None = None,
 ) -> Assignment:
     """Give the peaks of one cycle their laps and m/z.
 
     `targets` replaces the instrument's targets, though not its locks. `fdr` is the false discovery rate
     up to which an ion is `validated`: by default the instrument's, which is 0.01 unless it says otherwise.
+    `elements`, such as "CHNO", are those from which formulae are suggested for unknowns.
     """
     if isinstance(targets, str):
         raise InputError(f"targets is a list of formulae, such as [{targets!r}]")
     if targets is not None:
         instrument = instrument.with_targets(targets)
+    if elements is not None:
+        parse_elements(elements)
+        instrument = instrument.model_copy(update={"elements": elements})
     cycle = [list_candidates(one.condition, peaks_of(one), instrument) for one in acquisitions]
     return validate(cycle, instrument, instrument.fdr if fdr is None else fdr)
 
@@ -60,9 +67,10 @@ def validate(cycle: Sequence[Candidates], instrument: Instrument, fdr: float) ->
     judge = Judge(evidence, beliefs, seen, targets, lock, scale_sigma_ppm)
     ions = sorted((judge.ion(i, value, fdr) for i, value in enumerate(q.tolist())), key=lambda ion: ion.mz)
     advice = advise(evidence, ions)
-    return Assignment(
+    result = Assignment(
         tuple(ions), _unassigned(evidence, seen), fdr, lock, advice, _notes(evidence, instrument)
     )
+    return name_unknowns(result, instrument)
 
 
 def _check(cycle: Sequence[Candidates], fdr: float) -> None:

@@ -17,6 +17,7 @@ from unlap.model.arrays import Floats, Ints, Records, int64, kernel
 _SWEEPS = 40
 _MOST_CLAIM = 1e11
 _LARGEST_FAMILY = 64
+_SAME_AS_TARGET = 3.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -82,9 +83,10 @@ def _form_families(
                     common += matches[h, d].peak >= 0 and matches[h, d].peak == matches[g, d].peak
                 if common >= 2 and own - common < 2:
                     apart = (row.root - rows[g].root) ** 2 / (row.root_variance + rows[g].root_variance)
-                    if (row.target == rows[g].target and apart < GATE**2) or (
-                        row.target < 0 and tally[family[g]] >= _LARGEST_FAMILY
-                    ):
+                    # An unknown within the errors of a target is that target, and no rival to it.
+                    same = row.target == rows[g].target and apart < GATE**2
+                    same |= row.target < 0 and apart < _SAME_AS_TARGET**2
+                    if same or (row.target < 0 and tally[family[g]] >= _LARGEST_FAMILY):
                         family[h] = -1
                     elif family[h] == h or family[g] < family[h]:
                         family[h] = family[g]

@@ -7,7 +7,7 @@ import numpy as np
 
 from unlap.model.arrays import Bools, Floats, Ints
 from unlap.model.errors import InputError
-from unlap.model.instrument import MAX_CONDITIONS, MAX_TIME_US, Analyzer, Instrument, Target
+from unlap.model.instrument import MAX_CONDITIONS, MAX_TIME_US, Analyzer, Condition, Instrument, Target
 from unlap.model.law import EDGE
 
 LEAST_WIDTHS = 3.0
@@ -46,6 +46,10 @@ class Plan:
 
     def document(self) -> dict[str, Any]:
         return asdict(self)
+
+    def applied_to(self, instrument: Instrument) -> Instrument:
+        conditions = tuple(Condition(name=one.name, eject_us=one.eject_us) for one in self.conditions)
+        return instrument.model_copy(update={"conditions": conditions})
 
 
 def plan(instrument: Instrument, *, conditions: int, max_us: float) -> Plan:

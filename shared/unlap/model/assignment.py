@@ -29,6 +29,33 @@ class Rival:
 
 
 @dataclass(frozen=True, slots=True)
+class Suggestion:
+    """A formula that an unknown may have. `source` is where a commonly seen ion tends to come from."""
+
+    formula: str
+    error_mda: float
+    isotope_pattern: str
+    source: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class Isotopologue:
+    """The ion may be the one at `of_mz` with one atom swapped for `isotope`."""
+
+    of_mz: float
+    isotope: str
+
+
+@dataclass(frozen=True, slots=True)
+class ChargeState:
+    """The ion may be a molecule of `neutral_mass` with `charge` protons added, or if negative, taken."""
+
+    charge: int
+    neutral_mass: float
+    neutral_mass_sigma: float
+
+
+@dataclass(frozen=True, slots=True)
 class Ion:
     """`mz` is measured, except for a target with no peak to measure: there it is the formula's.
 
@@ -46,6 +73,9 @@ class Ion:
     peaks: tuple[IonPeak, ...]
     reason: str
     rivals: tuple[Rival, ...] = ()
+    suggestions: tuple[Suggestion, ...] = ()
+    isotopologue: Isotopologue | None = None
+    charge_state: ChargeState | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -91,3 +121,13 @@ class Assignment:
 
 def _listed(value: object) -> object:
     return list(value) if isinstance(value, tuple) else value
+
+
+def perhaps(ion: dict[str, Any]) -> str:
+    """What an ion of an assign document may be, in words that cannot be taken for a finding."""
+    guesses = [f"{one['formula']}?" for one in ion.get("suggestions", ())[:2]]
+    if twin := ion.get("isotopologue"):
+        guesses.append(f"{twin['isotope']} form of {twin['of_mz']:.3f}?")
+    if state := ion.get("charge_state"):
+        guesses.append(f"charge {state['charge']:+d} of mass {state['neutral_mass']:.2f}?")
+    return " ".join(guesses)

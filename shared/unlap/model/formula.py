@@ -54,6 +54,27 @@ def parse_formula(text: str) -> Formula:
     return formula
 
 
+def parse_elements(text: str) -> dict[Nuclide, int | None]:
+    """`C,H,N,O` or `CHNO`, where a number is the most atoms to allow, as in `C10H22N2[18O]1`."""
+    limits: dict[Nuclide, int | None] = {}
+    body, at = re.sub(r"[\s,]", "", text), 0
+    try:
+        while at < len(body) or not limits:
+            token = _TOKEN.match(body, at)
+            if not token or not (token[2] or token[3]) or len(body) > MAX_LENGTH:
+                raise ValueError("write them as in C,H,N,O, or with their most atoms as in C10H22N2O4")
+            limits[_nuclide(token[2] or token[3], token[1])] = int(token[5]) if token[5] else None
+            at = token.end()
+    except ValueError as error:
+        raise InputError(f"cannot read the elements {text[:60]!r}: {error}") from None
+    return {nuclide: most for nuclide, most in limits.items() if most != 0}
+
+
+def write_nuclide(nuclide: Nuclide) -> str:
+    symbol, number = nuclide
+    return symbol if number == next(iter(abundances(symbol)), None) else f"[{number}{symbol}]"
+
+
 @cache
 def nuclide_mass_u(nuclide: Nuclide) -> float:
     return float(_element(nuclide[0])[nuclide[1]].mass)

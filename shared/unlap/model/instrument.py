@@ -17,7 +17,7 @@ from pydantic import (
 )
 
 from unlap.model.errors import InputError
-from unlap.model.formula import ion_mz, parse_formula
+from unlap.model.formula import ion_mz, parse_elements, parse_formula
 from unlap.model.law import FlightLaw
 
 VERSION = 1
@@ -30,6 +30,11 @@ def _printable(name: str) -> str:
     if not name.strip() or not name.isprintable():
         raise ValueError("must be one line of printable text")
     return name
+
+
+def _elements(text: str) -> str:
+    parse_elements(text)
+    return text
 
 
 Name = Annotated[str, Field(max_length=80), AfterValidator(_printable)]
@@ -52,6 +57,8 @@ class Analyzer(_Section):
     peak_fwhm_ns: Positive = 10.0
     timing_sigma_ns: NotNegative = 2.0
     mz_range: tuple[Positive, Positive] = (1.0, 1000.0)
+    lap_length_m: Positive | None = None
+    lap_sigma_ppm: NotNegative = 5.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -125,9 +132,11 @@ class Instrument(_Section):
     name: Name = "instrument"
     fdr: Annotated[Fraction, Field(gt=0)] = 0.01
     cycle_timeout_s: Positive = 30.0
+    polarity: Literal["positive", "negative"] | None = None
+    elements: Annotated[str, AfterValidator(_elements)] | None = None
     analyzer: Analyzer | None = None
-    conditions: tuple[Condition, ...] = Field((), alias="condition", max_length=MAX_CONDITIONS)
-    targets: tuple[Target, ...] = Field((), alias="target", max_length=MAX_TARGETS)
+    conditions: tuple[Condition, ...] = Field(default=(), alias="condition", max_length=MAX_CONDITIONS)
+    targets: tuple[Target, ...] = Field(default=(), alias="target", max_length=MAX_TARGETS)
     hadamard: Hadamard | None = None
     icd: Icd | None = None
     source: Source | None = None
@@ -144,6 +153,12 @@ class Instrument(_Section):
             if self.analyzer and self.analyzer.b_us > 0 and "eject_us" not in condition.model_fields_set:
                 raise ValueError(f"the condition {condition.name!r} has no eject_us")
         return self
+
+    @property
+    def sign(self) -> int:
+        """Of the ions' charge: as `polarity` says, or else negative if every target is."""
+        anions = bool(self.targets) and all(parse_formula(one.formula).charge < 0 for one in self.targets)
+        return -1 if self.polarity == "negative" or (self.polarity is None and anions) else 1
 
     def require_analyzer(self) -> Analyzer:
         if self.analyzer is None:

@@ -6,8 +6,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from unlap.model.arrays import Bools, Floats
+from unlap.model.assignment import Assignment
 from unlap.model.instrument import Analyzer, Condition
 from unlap.model.spectrum import Acquisition, Peaks
+
+ANALYZERS = {
+    "sector": (
+        Analyzer(
+            a_us=0.5568, b_us=0.7646, t0_us=0.24, exit_fraction=0.095, dead_fraction=0.06,
+            peak_fwhm_ns=10, timing_sigma_ns=0.5, mz_range=(12, 250),
+        ),
+        (223.7, 281.3, 352.9, 431.1),
+    ),
+    "mirror": (
+        Analyzer(
+            a_us=2.191345, b_us=3.190229, exit_fraction=0.1, dead_fraction=0.15,
+            peak_fwhm_ns=20, timing_sigma_ns=2, mz_range=(20, 200),
+        ),
+        (1628.3, 2011.7, 2533.1, 3190.9),
+    ),
+}  # fmt: skip
+"""An analyzer of each kind, with four ejection times."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -68,3 +87,43 @@ def random_sample(
             Acquisition(Condition.at(eject_us), Peaks(tof_us, intensity=area, sigma_ns=sigma_ns))
         )
     return Sample(mz, alone, acquisitions)
+
+
+@dataclass(slots=True)
+class Tally:
+    """Counts over many samples. A mass is true within 10 ppm or six of its own sigmas, whichever is more.
+
+    So the centroid of two isobars that no condition parts counts as false.
+    """
+
+    validated: int = 0
+    false: int = 0
+    findable: int = 0
+    found: int = 0
+    within_sigma: int = 0
+
+    def add(self, sample: Sample, mz: Floats, sigma: Floats) -> None:
+        errors = np.abs(mz[:, None] - sample.mz)
+        true, findable = errors < np.maximum(6 * sigma, 1e-5 * mz)[:, None], sample.alone.sum(axis=1) >= 2
+        self.validated += mz.size
+        self.false += int(np.sum(~true.any(axis=1)))
+        self.findable += int(findable.sum())
+        self.found += int(true[:, findable].any(axis=0).sum())
+        self.within_sigma += int(np.sum((errors < sigma[:, None]).any(axis=1)))
+
+    def add_result(self, sample: Sample, result: Assignment) -> None:
+        rows = [(ion.mz, ion.mz_sigma) for ion in result.ions if ion.status == "validated"]
+        self.add(sample, *np.array(rows, float).reshape(-1, 2).T)
+
+    @property
+    def recall(self) -> float:
+        """Of the ions that have a peak of their own in two conditions."""
+        return self.found / max(self.findable, 1)
+
+    @property
+    def false_rate(self) -> float:
+        return self.false / max(self.validated, 1)
+
+    @property
+    def coverage(self) -> float:
+        return self.within_sigma / max(self.validated - self.false, 1)

@@ -1,0 +1,1 @@
+"""Calibration, and precise masses against a reference."""

@@ -1,0 +1,211 @@
+"""Fits the flight law, which is linear in a, b and t0, to flights of known ions."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from scipy import constants, stats
+
+from unlap.model.arrays import Bools, Floats, number_or_none
+from unlap.model.errors import InputError
+from unlap.model.flight import Flight
+from unlap.model.formula import ion_mz
+from unlap.model.instrument import Analyzer, Instrument
+from unlap.model.law import FlightLaw
+
+_FALSE_ALARMS = 0.01
+_LEAST_SCATTER_US = 3e-5  # the rounding of times printed to 0.1 ns
+_GUESSED = {"exit_fraction": 0.1, "dead_fraction": 0.1}
+
+
+@dataclass(frozen=True, slots=True)
+class Residual:
+    formula: str
+    lap: int
+    tof_us: float
+    error_ns: float
+    error_mda: float
+    outlier: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Calibration:
+    """`volts_per_m2` times the square of a lap's length in metres is the ions' energy per charge."""
+
+    a_us: float
+    b_us: float
+    t0_us: float
+    a_us_sigma: float | None
+    b_us_sigma: float | None
+    t0_us_sigma: float | None
+    scatter_ns: float | None
+    volts_per_m2: float | None
+    voltage_v: float | None
+    residuals: list[Residual]
+    warnings: list[str]
+
+    def document(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def applied_to(self, instrument: Instrument | None) -> Instrument:
+        """The instrument with this law. Without one, the switch's two fractions are guesses to be edited."""
+        keys: dict[str, Any] = {"a_us": self.a_us, "b_us": self.b_us, "t0_us": self.t0_us}
+        if instrument is not None and instrument.analyzer is not None:
+            keys = instrument.analyzer.model_dump() | keys
+        else:
+            masses = [ion_mz(one.formula) for one in self.residuals]
+            keys |= {"mz_range": (max(np.floor(min(masses) / 2), 1).item(), np.ceil(max(masses) * 2).item())}
+            keys |= _GUESSED if self.b_us else {}
+            keys |= {"timing_sigma_ns": round(self.scatter_ns, 3)} if self.scatter_ns else {}
+        return (instrument or Instrument()).model_copy(update={"analyzer": Analyzer(**keys)})
+
+
+@dataclass(frozen=True, slots=True)
+class _Fit:
+    """`spread` is the covariance for unit scatter. `scatter` is in units of the stated errors, or of 1 us."""
+
+    values: Floats
+    spread: Floats
+    scatter: float
+    freedom: int
+
+
+def calibrate(flights: Sequence[Flight], instrument: Instrument | None = None) -> Calibration:
+    """Outliers are named and left out. What the flights cannot fix is kept from `instrument`."""
+    if not flights:
+        raise InputError("there are no flights to calibrate on")
+    analyzer = instrument.analyzer if instrument else None
+    mz, laps = np.array([ion_mz(one.ion) for one in flights]), np.array([one.lap for one in flights])
+    tof_us, stated = np.array([one.tof_us for one in flights]), all(one.sigma_ns for one in flights)
+    extra_ns = analyzer.timing_sigma_ns if analyzer else 0.0
+    sigma_us = np.array([np.hypot(one.sigma_ns or 0, extra_ns) * 1e-3 if stated else 1.0 for one in flights])
+    full = np.column_stack((np.sqrt(mz), laps * np.sqrt(mz), np.ones(mz.size)))
+    basis, fixed, warnings = _choose_parameters(full, analyzer)
+    design, times = full @ basis / sigma_us[:, None], (tof_us - full @ fixed) / sigma_us
+    least = 1.0 if stated else _LEAST_SCATTER_US
+    kept = _without_outliers(design, times, least)
+    fit = _solve(design[kept], times[kept])
+    a_us, b_us, t0_us = (basis @ fit.values + fixed).tolist()
+    if a_us <= 0 or b_us < 0:
+        raise InputError(f"the flights give a_us = {a_us:.6g} and b_us = {b_us:.6g}; check formulae and laps")
+    scale = max(fit.scatter, least) if fit.freedom or stated else np.nan
+    sigmas = scale * np.sqrt(np.diag(basis @ fit.spread @ basis.T))
+    law = FlightLaw(a_us, b_us, t0_us)
+    errors_ns, errors_mda = (tof_us - law.tof_us(mz, laps)) * 1e3, (law.mz(tof_us, laps) - mz) * 1e3
+    residuals = [
+        Residual(one.ion, one.lap, one.tof_us, float(errors_ns[i]), float(errors_mda[i]), not kept[i])
+        for i, one in enumerate(flights)
+    ]
+    warnings += _warnings(residuals, fit, design, analyzer)
+    # An ion of m/z 1 covers a lap's length L in b, so its energy per charge is u (L / b)^2 / 2e.
+    per_m2 = constants.atomic_mass / (2 * constants.e) / (b_us * 1e-6) ** 2 if b_us else None
+    length_m = analyzer.lap_length_m if analyzer else None
+    return Calibration(
+        a_us=a_us,
+        b_us=b_us,
+        t0_us=t0_us,
+        a_us_sigma=number_or_none(sigmas[0]),
+        b_us_sigma=number_or_none(sigmas[1]),
+        t0_us_sigma=number_or_none(sigmas[2]),
+        scatter_ns=float(np.sqrt(np.sum(errors_ns[kept] ** 2) / fit.freedom)) if fit.freedom else None,
+        volts_per_m2=per_m2,
+        voltage_v=per_m2 * length_m**2 if per_m2 and length_m else None,
+        residuals=residuals,
+        warnings=warnings,
+    )
+
+
+def _choose_parameters(full: Floats, analyzer: Analyzer | None) -> tuple[Floats, Floats, list[str]]:
+    """(a, b, t0) = basis @ fitted + fixed, with as many fitted as the flights can tell apart."""
+    lapped = bool(full[:, 1].any())
+    options: list[tuple[Floats, Floats, list[str]]] = []
+    if lapped or analyzer is None or analyzer.b_us == 0:
+        options.append((np.eye(3)[:, [0, 1, 2] if lapped else [0, 2]], np.zeros(3), []))
+    if analyzer is not None and (analyzer.b_us > 0 or not lapped):
+        both = np.array([[analyzer.a_us, 0], [analyzer.b_us, 0], [0, 1]])
+        kept = "These flights cannot fix all of a, b and t0, so the instrument's {} kept."
+        options.append((both, np.zeros(3), [kept.format("a / b is")]))
+        options.append((both[:, :1], np.array([0, 0, analyzer.t0_us]), [kept.format("a / b and t0 are")]))
+    for basis, fixed, warnings in options:
+        if _is_determined(full @ basis):
+            return basis, fixed, warnings
+    raise InputError(
+        "these flights cannot fix a, b and t0, which takes three or more, with two masses and two laps "
+        "among them; add some, or give --instrument to keep its a / b"
+    )
+
+
+def _is_determined(design: Floats) -> bool:
+    norms = np.linalg.norm(design, axis=0)
+    return bool(norms.all() and np.linalg.matrix_rank(design / norms, tol=1e-9) == design.shape[1])
+
+
+def _solve(design: Floats, times: Floats) -> _Fit:
+    norms = np.linalg.norm(design, axis=0)
+    inverse = np.linalg.pinv(design / norms) / norms[:, None]
+    values, freedom = inverse @ times, design.shape[0] - design.shape[1]
+    scatter = float(np.sqrt(np.sum((times - design @ values) ** 2) / freedom)) if freedom else 0.0
+    return _Fit(values, inverse @ inverse.T, scatter, freedom)
+
+
+def _without_outliers(design: Floats, times: Floats, least: float) -> Bools:
+    """A flight is an outlier if the others predict it worse than chance allows, by Student's t.
+
+    Gross errors, such as wrong laps, would hide each other, so suspects are first set aside by the least
+    median of squares.
+    """
+    count, size = design.shape
+    kept = np.ones(count, bool)
+    if count < size + 2:
+        return kept
+
+    def surprise(rest: Bools, i: int) -> float:
+        if not _is_determined(design[rest]) or not (fit := _solve(design[rest], times[rest])).freedom:
+            return 0.0
+        error = abs(times[i] - design[i] @ fit.values) / np.sqrt(1 + design[i] @ fit.spread @ design[i])
+        return float(error / max(fit.scatter, least) / stats.t.isf(_FALSE_ALARMS / 2 / count, fit.freedom))
+
+    rng, middle = np.random.default_rng(0), (count + size) // 2
+    subsets = [
+        rows
+        for rows in (rng.choice(count, size, replace=False) for _ in range(200))
+        if _is_determined(design[rows])
+    ]
+    if subsets and count >= 2 * size + 2:
+        misses = [np.abs(times - design @ _solve(design[rows], times[rows]).values) for rows in subsets]
+        best = min(misses, key=lambda miss: np.partition(miss, middle)[middle])
+        trusted = best <= 30 * max(np.partition(best, middle)[middle], least)
+        kept = np.array([trusted[i] or surprise(trusted, i) <= 1 for i in range(count)])
+    while kept.sum() > max(size + 1, count // 2):
+        fit = _solve(design[kept], times[kept])
+        room = np.maximum(1 - np.einsum("ij,jk,ik->i", design, fit.spread, design), 1e-9)
+        worst = int(np.argmax(kept * np.abs(times - design @ fit.values) / np.sqrt(room)))
+        if surprise(kept & (np.arange(count) != worst), worst) <= 1:
+            break
+        kept[worst] = False
+    return kept
+
+
+def _warnings(residuals: list[Residual], fit: _Fit, design: Floats, analyzer: Analyzer | None) -> list[str]:
+    warnings = [
+        f"{one.formula} at {one.lap} laps is an outlier, {one.error_ns:+.1f} ns off, and was left out."
+        for one in residuals
+        if one.outlier
+    ]
+    if fit.freedom < 3:
+        return [
+            *warnings,
+            f"The {fit.freedom + fit.values.size} points are too few to check themselves: a wrong one "
+            f"may not show. Use {fit.values.size + 3} or more.",
+        ]
+    leverage = np.einsum("ij,jk,ik->i", design, fit.spread, design)
+    warnings += [
+        f"No other point checks {one.formula} at {one.lap} laps: the fit follows it wherever it lies."
+        for one, weight in zip(residuals, leverage, strict=True)
+        if weight > 0.99 and not one.outlier
+    ]
+    rms_ns = float(np.sqrt(np.mean([one.error_ns**2 for one in residuals if not one.outlier])))
+    if analyzer is not None and rms_ns > 2 * analyzer.timing_sigma_ns + analyzer.peak_fwhm_ns / 30:
+        warnings.append(f"The points lie {rms_ns:.2g} ns rms from the law, well above timing_sigma_ns.")
+    return warnings

@@ -1,0 +1,43 @@
+"""Hondo & Toyoda, Mass Spectrom. (Tokyo) 10, A0098 (2021): an unknown's m/z from its ladders."""
+
+from bisect import bisect_left
+
+from unlap.model.law import FlightLaw
+
+__all__ = ["intersect_ladders", "search_half_cycle"]
+
+
+def intersect_ladders(
+    law: FlightLaw,
+    first: tuple[float, float],
+    second: tuple[float, float],
+    tolerance_mz: float,
+    mz_range: tuple[float, float] = (1.0, float("inf")),
+) -> list[tuple[float, int, int]]:
+    """The masses that two peaks, each (tof_us, eject_us), have in common, with the lap in each.
+
+    Both ladders are in order, so one walk down them finds every match. The mass is their mean.
+    """
+    (laps, masses), (other_laps, other_masses) = (law.ladder(*peak, mz_range) for peak in (first, second))
+    matches, i, j = [], 0, 0
+    while i < masses.size and j < other_masses.size:
+        if abs(masses[i] - other_masses[j]) <= tolerance_mz:
+            matches.append((float(masses[i] + other_masses[j]) / 2, int(laps[i]), int(other_laps[j])))
+        i, j = (i + 1, j) if masses[i] > other_masses[j] else (i, j + 1)
+    return matches
+
+
+def search_half_cycle(
+    law: FlightLaw, half_cycle_tof_us: float, peak: tuple[float, float], tolerance_mz: float
+) -> tuple[float, int] | None:
+    """The precise m/z and the lap of a peak (tof_us, eject_us), by binary search for a half-cycle mass."""
+    coarse_mz = float(law.mz(half_cycle_tof_us, 0))
+    laps, masses = law.ladder(*peak)
+    below = bisect_left(masses, -coarse_mz, key=lambda mz: -mz)
+    near = [
+        i for i in (below - 1, below) if 0 <= i < masses.size and abs(masses[i] - coarse_mz) <= tolerance_mz
+    ]
+    if not near:
+        return None
+    best = min(near, key=lambda i: abs(masses[i] - coarse_mz))
+    return float(masses[best]), int(laps[best])

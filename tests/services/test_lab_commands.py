@@ -1,0 +1,138 @@
+import tomllib
+
+import pytest
+
+import unlap
+from helpers import EXAMPLE
+
+FLIGHTS = EXAMPLE.with_name("hondo-2021-flights.csv")
+
+# Schury et al. (2014): each entry as (mass, uncertainty in 1e-5 u), and then the printed mean.
+SCHURY = {
+    "2: 39K": (
+        [(38.96350, 8), (38.96326, 4), (38.96339, 3), (38.96336, 5), (38.96307, 2), (38.96328, 2)],
+        38.96327,
+    ),
+    "2: 41K": (
+        [(40.9614, 10), (40.9611, 10), (40.96113, 4), (40.96141, 6), (40.96117, 3), (40.9611, 10)],
+        40.96121,
+    ),
+    "2: NaH2O": (
+        [(40.99984, 9), (40.99940, 5), (40.99964, 3), (40.99992, 5), (40.99969, 2), (40.99966, 2)],
+        40.99967,
+    ),
+    "2: CFN2": ([(59.0040, 20), (59.0043, 10), (59.00446, 5)], 59.00434),
+    "3: 39K": ([(38.96321, 3), (38.96315, 3), (38.96319, 2)], 38.96319),
+    "3: 41K": ([(40.96139, 13), (40.96124, 4), (40.96132, 13)], 40.96128),
+    "3: NaH2O": ([(40.99971, 8), (40.99976, 2), (40.99984, 2)], 40.99979),
+    "4: NaH2O": (
+        [(40.99972, 11), (40.99959, 11), (40.99979, 3), (40.99979, 2), (40.99980, 2), (40.99980, 13)],
+        40.999779,
+    ),
+}
+
+
+def test_mass_gives_the_means_of_schurys_tables(cli, tmp_path):
+    rows = [f"{name},{mz},{sigma}e-5" for name, (entries, _) in SCHURY.items() for mz, sigma in entries]
+    (path := tmp_path / "masses.csv").write_text("\n".join(["ion,mz,mz_sigma", *rows]))
+    masses = {one["ion"]: one for one in cli("mass", path, "--json").json["masses"]}
+    assert {name: one["mz"] for name, one in masses.items()} == pytest.approx(
+        {name: mean for name, (_, mean) in SCHURY.items()}, rel=1.5e-6
+    )
+    assert masses["2: 39K"]["birge_ratio"] == pytest.approx(4.8, abs=0.1)
+    assert masses["2: 39K"]["mz_sigma"] == pytest.approx(4.8 * 1.17e-5, rel=0.05)
+
+
+def test_only_the_same_laps_give_better_than_one_ppm(cli, tmp_path):
+    """The first two rows are Schury's; the others follow from the first by the square-root law."""
+    (path := tmp_path / "flights.csv").write_text(
+        "condition,ion,lap,tof_us,sigma_ns\n"
+        "80,NaNH3+,80,1628.30807,0.39\n80,NaH2O+,79,1627.77715,0.11\n80,isobar,80,1628.40807,0.3\n81,later,80,1640,0.3\n"
+    )
+    found = cli("mass", path, "--instrument", "riken-mrtof", "--reference", "NaNH3+", "--json").json["masses"]
+    isobar, later, water = found
+    assert [one["method"] for one in found] == ["one spectrum", "two spectra", "other laps"]
+    assert isobar["mz"] == pytest.approx(40.015770 * (1628.40807 / 1628.30807) ** 2, abs=1e-6)
+    assert max(one["mz_sigma"] / one["mz"] for one in (isobar, later)) < 1e-6
+    assert water["mz"] == pytest.approx(40.999644, abs=3e-5)
+    assert water["mz_sigma"] / water["mz"] == pytest.approx(5e-6, rel=0.02)
+    assert water["error_ppm"] == pytest.approx(-3.6, abs=0.4)
+
+
+def test_mass_from_a_peak_table_prefers_many_laps_to_the_half_cycle(cli):
+    masses = cli(
+        "mass", EXAMPLE, "--instrument", "infitof", "--reference", "CO2+", "--targets", "N+", "--json"
+    ).json
+    assert (masses["masses"][0]["ion"], masses["masses"][0]["method"]) == ("N+", "other laps")
+    assert abs(masses["masses"][0]["error_ppm"]) < 50
+    assert (
+        "cannot be told for sure"
+        in cli("mass", EXAMPLE, "--instrument", "infitof", "--reference", "CH4+").err
+    )
+
+
+def test_measured_masses_of_the_isobars_of_99(cli, reference):
+    events, isoltrap = (
+        reference / "files/isoltrap-events/test_run455.csv",
+        reference / "cases/isoltrap-99/instrument.toml",
+    )
+    masses = cli("mass", events, "--instrument", isoltrap, "--reference", "[80Sr][19F]+", "--json").json[
+        "masses"
+    ]
+    assert len(masses) == 5
+    assert all(abs(one["error_ppm"]) < 2 and one["mz_sigma"] < 1e-4 for one in masses)
+
+
+@pytest.mark.parametrize("start", [("--instrument", "infitof"), ()])
+def test_a_written_calibration_is_an_instrument_that_does_better(cli, tmp_path, start):
+    outcome = cli("calibrate", FLIGHTS, *start, "--out", tmp_path / "lab.toml", "--json")
+    assert {"formula", "lap", "error_mda"} < outcome.json["residuals"][0].keys()
+    assert ("guesses" in outcome.err) == (not start)
+    assert unlap.load_instrument(tmp_path / "lab.toml").analyzer.b_us == outcome.json["b_us"]
+    ion = cli("assign", EXAMPLE, "--instrument", tmp_path / "lab.toml", "--json").json["ions"][-1]
+    assert ion["mz"] == pytest.approx(unlap.ion_mz("CO2+"), abs=2e-4)
+    assert "equivalent voltage" in cli("calibrate", FLIGHTS, *start).out
+
+
+def test_plan_writes_conditions(cli, tmp_path):
+    command = (
+        "plan",
+        "--instrument",
+        "infitof",
+        "--targets",
+        "CO2+,N2O+",
+        "--conditions",
+        2,
+        "--max-us",
+        500,
+    )
+    planned = cli(*command, "--json", "--out", tmp_path / "lab.toml", "--plot", tmp_path / "plan.html").json[
+        "conditions"
+    ]
+    entries = [{"name": one["name"], "eject_us": one["eject_us"]} for one in planned]
+    assert planned[0]["targets"][0]["nearest"] == "N2O+"
+    assert (
+        tomllib.loads("[[condition]]" + cli(*command).out.partition("[[condition]]")[2])["condition"]
+        == entries
+    )
+    assert unlap.load_instrument(tmp_path / "lab.toml").document()["condition"] == entries
+    assert "N2O+ (" in (tmp_path / "plan.html").read_text()
+
+
+def test_disentangle_gives_a_mass_only_when_one_is_left(cli):
+    command = (
+        "disentangle",
+        "--calibrant",
+        "[211Pb]+",
+        "--period-us",
+        45.556,
+        "--laps",
+        8,
+        "--shift-us",
+        "-3.50312,6.83898",
+    )
+    assert [peak["mz"] for peak in cli(*command, "--json").json["peaks"]] == [None, None]
+    narrowed = cli(*command, "--mz-range", "200,230", "--json").json["peaks"]
+    assert [peak["mz"] for peak in narrowed] == pytest.approx([206.9517, 218.9810], abs=1.5e-4)
+    assert "not in the library" in cli(*command, "--targets", "[219Rn]+").out
+    assert cli(*command, "--third-laps", 3).status == 2
