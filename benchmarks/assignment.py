@@ -93,7 +93,7 @@ def by_schury(analyzer: Analyzer, sample: Sample) -> list[float]:
 
 
 def by_bergmann(analyzer: Analyzer, sample: Sample) -> list[float]:
-    """Every pair of peaks, kept where the mass is in the window, near a whole one, and on the first's ladder."""
+    """Every pair of peaks, kept if the mass is in the window, near a whole one, and on the first's ladder."""
     first, second = sample.acquisitions[:2]
     added_us, law, found = second.condition.eject_us - first.condition.eject_us, analyzer.law, []
     calibrant_mz = (added_us / 8 / analyzer.b_us) ** 2

@@ -9,7 +9,7 @@ from unlap.bus.client import Bus
 from unlap.bus.consumer import Consumer, Delivery
 from unlap.bus.frames import AcquisitionFrame, FrameError, ResultFrame, decode_acquisition, encode
 from unlap.bus.keys import Stream
-from unlap.laps.assign import validate
+from unlap.laps.assign import validate, warm_up
 from unlap.laps.candidates import Candidates
 from unlap.model.instrument import Instrument
 from unlap_services.worker import consume, rejecting
@@ -89,6 +89,7 @@ class Validator:
 
 
 def run(bus: Bus, service: str, stop: threading.Event) -> None:
+    warm_up()
     consumer = Consumer(bus, Stream.CANDIDATES, service, exclusive=True)
     validator = Validator(consumer)
     consume(consumer, validator.take, stop, validator.judge_overdue)

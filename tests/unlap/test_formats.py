@@ -46,6 +46,8 @@ SAVED = {
     "no header": CLEAN.partition("\n")[2],
     "omitted zeros": "tof_us,counts\n" + "".join(f"{t},{c}\n" for t, c in ROWS if c != "0"),
     "cut short": CLEAN + "100.01",
+    "total": CLEAN + "Total,3114\n",
+    "bare units": CLEAN.replace("tof_us,counts", "time,counts\nus,-"),
 }
 
 
@@ -54,7 +56,7 @@ def test_a_spectrum_as_people_save_it(read, how):
     spectrum = read(SAVED[how])
     assert spectrum.values.tolist() == COUNTS
     assert (spectrum.start_us, spectrum.bin_ns) == pytest.approx((100, 0.8))
-    assert bool(spectrum.notes) == (how in ("code page", "no header", "omitted zeros", "cut short"))
+    assert bool(spectrum.notes) == (how in ("code page", "no header", "omitted zeros", "cut short", "total"))
 
 
 def test_long_gaps_between_rounded_times(read):
@@ -82,6 +84,7 @@ def test_millivolts_become_volts(read):
         (bytes(range(256)) * 9, "not text"),
         ("tof_us,counts\n", "two rows or more"),
         (CLEAN.replace("1500", "many"), "line 6: counts is 'many'"),
+        (CLEAN.replace("100.0000", "#DIV/0!"), "line 2: tof_us is '#DIV/0!'"),
         (CLEAN.replace("1500", "nan"), "line 6: counts is 'nan'"),
         (CLEAN.replace("1500", ""), "line 6: counts is empty"),
         (CLEAN.replace("100.0032", "100,0032"), "line 6: has 3 cells"),
@@ -135,6 +138,13 @@ def test_a_peak_table_in_any_order(read):
     assert [one.condition.name for one in shuffled] == ["half-cycle", "24 laps", "30 laps", "50 laps"]
     assert [one.data.rows() for one in shuffled] == [one.data.rows() for one in clean]
     assert (clean[0].data.intensity[0], clean[1].data.rows()[0]["intensity"]) == (10954, None)
+
+
+def test_a_code_page_can_be_named(read, monkeypatch):
+    table = "condition,eject_us,tof_us\n半周,0,3\n".encode("cp932")
+    assert "set UNLAP_ENCODING" in read(table)[0].data.notes[0]
+    monkeypatch.setenv("UNLAP_ENCODING", "cp932")
+    assert read(table)[0].condition.name == "半周"
 
 
 def test_events_fall_into_bins_of_the_clocks_tick(read):

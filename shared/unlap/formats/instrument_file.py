@@ -1,5 +1,6 @@
 """The instrument file (TOML), and the presets."""
 
+import logging
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ def load_instrument(file_or_preset: PathLike) -> Instrument:
     if str(file_or_preset).lower() in preset_names() and not path.is_file():
         path = _PRESETS / f"{str(file_or_preset).lower()}.toml"
     try:
-        text, _ = read_text(path, MAX_SETTINGS_BYTES)
+        text, notes = read_text(path, MAX_SETTINGS_BYTES)
         document = tomllib.loads(text)
     except InputError as error:
         raise InputError(f"{error} (the presets are {', '.join(preset_names())})") from None
@@ -31,6 +32,10 @@ def load_instrument(file_or_preset: PathLike) -> Instrument:
         raise InputError(f"{path}: is nested too deeply") from None
     except ValueError as error:
         raise InputError(f"{path}: is not valid TOML: {error}") from None
+    if not document:
+        raise InputError(f"{path}: is empty")
+    for note in notes if not repr(document).isascii() else ():
+        logging.getLogger("unlap").warning("note: %s", note)
     return parse_instrument({"name": path.stem[:80]} | document, str(path))
 
 

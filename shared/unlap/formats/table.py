@@ -19,6 +19,7 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _EMPTY = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _NUMBER = re.compile(r"[-+\u2212]?(?:[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?|inf(?:inity)?|nan)", re.IGNORECASE)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[.,]\d*)?") for mark in ".,"}
+_UNIT_CELL = re.compile(r"[(\[].*[)\]]|-?|[munp\u00b5\u03bc]?[sV]|counts|a\.u\.")
 _SPACED_DIGITS = re.compile(r"(?<=\d)[ \u202f'\u2019](?=\d{3}(?!\d))")
 
 
@@ -137,7 +138,7 @@ def read_table(path: PathLike) -> Table:
     if max(map(len, lines)) > MAX_LINE_LENGTH:
         number = next(i for i, line in enumerate(lines, 1) if len(line) > MAX_LINE_LENGTH)
         raise InputError(f"{path}, line {number}: is longer than {MAX_LINE_LENGTH} characters")
-    filled = [i for i, line in enumerate(lines) if line.strip(' \t,;|"')]
+    filled = [i for i, line in enumerate(lines) if line.strip(' \t,;|"') and not line.startswith("```")]
     if not filled:
         raise InputError(f"{path}: is empty")
     start, separator, headings = _find_start([lines[i] for i in filled[:MAX_TITLE_LINES]], str(path))
@@ -146,7 +147,9 @@ def read_table(path: PathLike) -> Table:
     table = Table(str(path), headings, separator, [lines[i] for i in rows], [i + 1 for i in rows], [*notes])
     if table.lines and headings:
         _take_unit_row(table)
-    if len(rows) > 2 and rows[-1] == len(lines) - 1:
+    if table.lines and _split(table.lines[-1], separator)[0].lower().rstrip(":") in ("total", "sum"):
+        _drop_last_row(table, "is a total")
+    elif len(table.lines) > 2 and rows[-1] == len(lines) - 1:
         _drop_cut_row(table)
     return table
 
@@ -181,7 +184,9 @@ def _known(headings: list[Heading]) -> int:
 
 def _is_header(headings: list[Heading], below: list[str]) -> bool:
     """A title may hold the word "time" too, but then it is mostly other words, or has no numbers below."""
-    has_numbers = not any(below) or any(_NUMBER.fullmatch(cell) or cell[:1] in ("(", "[") for cell in below)
+    has_numbers = not any(below) or any(
+        _NUMBER.fullmatch(cell) or (cell and _UNIT_CELL.fullmatch(cell)) for cell in below
+    )
     fits = not any(below) or (len(_trim(below)) <= len(headings) and len(below) >= min(2, len(headings)))
     if _known(headings) >= 2:
         return has_numbers or _known(headings) == len(headings)
@@ -195,26 +200,33 @@ def _numeric_width(line: str, separator: str) -> int:
 
 
 def _is_comment(line: str, separator: str) -> bool:
-    """A row may start with # too, as the name of a condition: then a number follows it."""
+    """A row may start with # too, as a condition's name or a spreadsheet's error: then a number follows it."""
     if not line.lstrip().startswith("#"):
         return False
     cells = _split(line, separator)
-    return separator == " " or not re.match(r"#\d", cells[0]) or not any(map(_NUMBER.fullmatch, cells[1:]))
+    is_row = re.match(r"#(\d|N/A|[A-Z/0]+[!?])", cells[0]) and any(map(_NUMBER.fullmatch, cells[1:]))
+    return separator == " " or not is_row
 
 
 def _take_unit_row(table: Table) -> None:
     cells = _split(table.lines[0], table.separator)
-    if all(cell[:1] in ("", "(", "[") and cell[-1:] in ("", ")", "]") for cell in cells):
+    if all(_UNIT_CELL.fullmatch(cell) for cell in cells):
         for i, (heading, cell) in enumerate(zip(table.headings, cells, strict=False)):
-            table.headings[i] = replace(heading, unit=parse_heading(cell).unit or heading.unit)
+            table.headings[i] = replace(
+                heading, unit=parse_heading(f"({cell.strip('()[]-')})").unit or heading.unit
+            )
         table.lines, table.line_numbers = table.lines[1:], table.line_numbers[1:]
 
 
 def _drop_cut_row(table: Table) -> None:
     counts = [len(_split(line, table.separator)) for line in table.lines[-50:]]
     if counts[-1] < min(counts[:-1]):
-        table.notes.append(f"{table.place}, line {table.line_numbers[-1]}: is cut short, and was left out")
-        table.lines, table.line_numbers = table.lines[:-1], table.line_numbers[:-1]
+        _drop_last_row(table, "is cut short")
+
+
+def _drop_last_row(table: Table, why: str) -> None:
+    table.notes.append(f"{table.place}, line {table.line_numbers[-1]}: {why}, and was left out")
+    table.lines, table.line_numbers = table.lines[:-1], table.line_numbers[:-1]
 
 
 def _split(line: str, separator: str) -> list[str]:

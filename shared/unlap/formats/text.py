@@ -1,7 +1,9 @@
 """From a file to text, however it was saved. Every reader of text starts here."""
 
 import codecs
+import locale
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -12,6 +14,7 @@ PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 256 * 2**20
 MAX_SETTINGS_BYTES = 2**20
 
+_NON_ASCII = re.compile(r"[^\0-\x7f\ufffd]+")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -63,5 +66,13 @@ def _decode(data: bytes, place: str) -> tuple[str, tuple[str, ...]]:
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"{place}: byte {error.start} is not valid {encoding}") from None
-        note = f"{place}: is not UTF-8, so it was read as Windows-1252; save it as UTF-8 if names look wrong"
-        return data.decode("cp1252", errors="replace"), (note,)
+    mended = data.decode(errors="replace")
+    if sum(map(len, _NON_ASCII.findall(mended))) > 2 * mended.count("\ufffd"):
+        return mended, (f"{place}: has bytes that are not UTF-8, which were replaced",)
+    page = os.environ.get("UNLAP_ENCODING") or (locale.getencoding() if os.name == "nt" else "cp1252")
+    try:
+        text = data.decode(page, errors="replace")
+    except LookupError:
+        raise InputError(f"UNLAP_ENCODING is {page!r}, which is no encoding; try one like cp932") from None
+    note = f"{place}: is not UTF-8, so it was read as {page}; if names look wrong, set UNLAP_ENCODING"
+    return text, () if "UNLAP_ENCODING" in os.environ else (note,)

@@ -16,8 +16,8 @@ from unlap.model.arrays import number_or_none
 from unlap.model.assignment import Assignment, UnassignedPeak
 from unlap.model.errors import InputError
 from unlap.model.formula import parse_elements
-from unlap.model.instrument import MAX_CONDITIONS, Instrument, require_distinct
-from unlap.model.spectrum import Acquisition
+from unlap.model.instrument import MAX_CONDITIONS, Analyzer, Condition, Instrument, require_distinct
+from unlap.model.spectrum import Acquisition, Peaks
 from unlap.naming.suggest import name_unknowns
 from unlap.peaks.find import peaks_of
 
@@ -71,6 +71,12 @@ def validate(cycle: Sequence[Candidates], instrument: Instrument, fdr: float) ->
         tuple(ions), _unassigned(evidence, seen), fdr, lock, advice, _notes(evidence, instrument)
     )
     return name_unknowns(result, instrument)
+
+
+def warm_up() -> None:
+    """Compile the kernels, or load them, so that a service's first cycle need not wait for that."""
+    analyzer = Analyzer(a_us=1, b_us=0)
+    assign([Acquisition(Condition(name=name), Peaks([2.0])) for name in "ab"], Instrument(analyzer=analyzer))
 
 
 def _check(cycle: Sequence[Candidates], fdr: float) -> None:

@@ -32,7 +32,9 @@ def q_values(evidence: Evidence, beliefs: Beliefs, chosen: Ints, target_roots: F
         members = members[np.argsort(-beliefs.odds[chosen[members]], kind="stable")]
         odds, accepted = beliefs.odds[chosen[members]], np.arange(1, members.size + 1)
         decoys, searches = _decoy_odds(evidence, beliefs, target_roots if of_targets else None, members.size)
-        by_decoys = (decoys.size - np.searchsorted(decoys, odds)) / searches
+        # Beating every decoy shows little: past the best of them, chance matches thin out as 1 / odds.
+        beyond = np.minimum(decoys.max(initial=0) / np.maximum(odds, 1e-300), 1)
+        by_decoys = np.maximum(decoys.size - np.searchsorted(decoys, odds), beyond) / searches
         by_decoys += np.cumsum(beliefs.alias_chance[chosen[members]])
         rate = np.maximum(by_decoys, _MARGIN * np.cumsum(1 / (1 + odds))) / accepted
         q[members] = np.minimum.accumulate(np.minimum(rate, 1)[::-1])[::-1]

@@ -9,6 +9,8 @@ from unlap.model.arrays import Floats, Ints, Records
 
 _MOST_ROUNDS = 4
 _LIKELY, _BEYOND_DOUBT = 0.7, 0.97
+_LEAST_EXPLAINED = 0.2
+"""Ions that explain less of the peaks may be chance, and a model fitted to them would only flatter them."""
 _MOST_TIMING_SCALE = 3.0
 
 
@@ -28,7 +30,7 @@ def _learn(evidence: Evidence, beliefs: Beliefs) -> None:
     """The conditions' gains, the scatter of levels and times, the rate of misses, and what blends hold."""
     owned = (beliefs.keeps > 0.5) & (beliefs.hypotheses.matches["peak"] >= 0)
     likely = np.flatnonzero((beliefs.probability > _LIKELY) & (owned.sum(axis=1) >= 2))
-    if not likely.size:
+    if owned[likely].sum() <= _LEAST_EXPLAINED * evidence.peaks.size:
         evidence.peaks["known"] = 0
         return
     found, owned = beliefs.hypotheses[likely], owned[likely]
