@@ -19,6 +19,7 @@ lint: install
 	$(BIN)/lint-imports
 
 benchmark: install
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[benchmark]'
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
 install: .venv/installed

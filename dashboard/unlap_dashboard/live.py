@@ -86,6 +86,9 @@ class LivePage:
             slack = 0.04 * (end - start)
             if plot is None or start < plot.extent_us[0] - slack or end > plot.extent_us[1] + slack:
                 eject = f"ejection at {one.condition.eject_us:g} µs" if one.condition.eject_us else "no laps"
+                eject = (
+                    "ions at the time that a flight with no lap would take" if one.condition.pickup else eject
+                )
                 plot = SpectrumPlot(f"{one.condition.name} · {eject}", one.spectrum, peaks)
                 plot.figure.on_event(RangesUpdate, partial(self._zoom, key))
                 self._windows.pop(key, None)

@@ -33,6 +33,8 @@ th { color: #5f6b76; font-weight: 500; }
 th, td { padding: 4px 12px 4px 0; border-bottom: 1px solid #e4e8ec; white-space: nowrap; }
 th, td { text-align: left; vertical-align: top; }
 .number { text-align: right; }
+td:first-child i { white-space: normal; }
+td:first-child { min-width: 13em; }
 td.reason { white-space: normal; min-width: 24em; width: 45%; color: #5f6b76; font-size: 13px; }
 """ + "".join(f".{status} {{ color: {colour}; }}\n" for status, colour in STATUS_COLOURS.items())
 
@@ -49,6 +51,12 @@ def heading(live: Live | None, trouble: str | None, now: float) -> str:
     if not live.frame.complete:
         warnings.append("This cycle is incomplete, and was judged on the conditions that came.")
     warnings += [*assignment.get("notes", []), *([lock["message"]] if lock and not lock["found"] else [])]
+    warnings += [
+        f"{one.condition.name}: {note}"
+        for one in live.frame.acquisitions
+        if one.peaks
+        for note in one.peaks.notes
+    ]
     counts = Counter(ion["status"] for ion in assignment["ions"])
     tally = "".join(_status(status, f"{counts[status]} ") for status in STATUS_MARKS if counts[status])
     facts = [f"{len(assignment['unassigned'])} unassigned peaks"]

@@ -7,7 +7,8 @@ from unlap.bus.client import Bus
 from unlap.bus.consumer import Consumer, Delivery
 from unlap.bus.frames import decode_acquisition, encode
 from unlap.bus.keys import Stream
-from unlap.peaks.find import find_peaks
+from unlap.decode import decode
+from unlap.model.spectrum import Acquisition
 from unlap_services.worker import consume
 
 
@@ -17,7 +18,11 @@ def run(bus: Bus, service: str, stop: threading.Event) -> None:
     def take(delivery: Delivery) -> None:
         frame = decode_acquisition(delivery.data)
         if frame.peaks is None and frame.spectrum is not None:
-            frame = replace(frame, peaks=find_peaks(frame.spectrum))
+            instrument = bus.description(delivery.instrument, frame.header.description)
+            spectrum, peaks = decode(
+                Acquisition(frame.condition, frame.spectrum, frame.deflected), instrument
+            )
+            frame = replace(frame, spectrum=spectrum, peaks=peaks, deflected=None)
         consumer.finish([delivery], Stream.SPECTRA, encode(frame))
 
     consume(consumer, take, stop)

@@ -18,7 +18,7 @@ def run(bus: Bus, service: str, stop: threading.Event, folder: Path) -> None:
     def take(delivery: Delivery) -> None:
         frame = decode_result(delivery.data)
         header = frame.header
-        result = frame.assignment | {"conditions": [one.condition.model_dump() for one in frame.acquisitions]}
+        result = frame.assignment | {"conditions": [one.condition.brief() for one in frame.acquisitions]}
         identity = (header.instrument, header.run, header.cycle, header.time, header.description)
         unit = next((one.spectrum.unit for one in frame.acquisitions if one.spectrum), "intensity")
         description = bus.description(header.instrument, header.description).document()

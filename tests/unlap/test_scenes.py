@@ -10,12 +10,16 @@ def judged(scene, cycles):
     return [unlap.assign(simulate_cycle(scene, instrument, cycle, rng), instrument) for cycle in cycles]
 
 
-@pytest.mark.parametrize("scene", ["soil", "mrtof"])
+@pytest.mark.parametrize("scene", _SCENES)
 def test_every_target_is_validated_within_the_false_rate(scene):
-    truth = np.array([unlap.ion_mz(formula) for formula in _SCENES[scene](0).counts])
-    ions = [ion for result in judged(scene, range(0, 90, 3)) for ion in result.ions]
+    truth = _SCENES[scene](0).mz
+    ions = [
+        ion
+        for result in judged(scene, range(0, 90, 3 if scene in ("soil", "mrtof") else 15))
+        for ion in result.ions
+    ]
     assert {ion.status for ion in ions if ion.formula} == {"validated"}
-    false = [np.abs(ion.mz / truth - 1).min() > 1e-5 for ion in ions if ion.status == "validated"]
+    false = [np.abs(ion.mz - truth).min() > 6 * ion.mz_sigma for ion in ions if ion.status == "validated"]
     assert np.mean(false) <= 0.01
 
 

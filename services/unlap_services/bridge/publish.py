@@ -71,5 +71,7 @@ class Publisher:
 
 def _frame(header: Header, acquisition: Acquisition, members: int) -> AcquisitionFrame:
     if isinstance(acquisition.data, Spectrum):
-        return AcquisitionFrame(header, acquisition.condition, members, spectrum=acquisition.data)
+        return AcquisitionFrame(
+            header, acquisition.condition, members, acquisition.data, deflected=acquisition.deflected
+        )
     return AcquisitionFrame(header, acquisition.condition, members, peaks=acquisition.data)

@@ -8,9 +8,8 @@ from cyclopts import Parameter
 
 import unlap
 from unlap.model.assignment import Assignment, Ion, perhaps
-from unlap.model.errors import InputError
 from unlap_services.cli import options as opt
-from unlap_services.cli.output import number, print_json, print_notes, print_table
+from unlap_services.cli.output import number, print_json, print_notes, print_peaks, print_table
 
 
 def info(file: Path, /, *, time_unit: opt.TimeUnit = None, json: opt.Json = False) -> None:
@@ -25,7 +24,7 @@ def info(file: Path, /, *, time_unit: opt.TimeUnit = None, json: opt.Json = Fals
     if isinstance(content, list):
         print_notes(note for one in content for note in one.data.notes)
         conditions: list[dict[str, Any]] = [
-            one.condition.model_dump() | {"peaks": len(one.data)} for one in content
+            one.condition.brief() | {"peaks": len(one.data)} for one in content
         ]
         document |= {"format": "peak table", "conditions": conditions}
         rows = [
@@ -60,14 +59,12 @@ def peaks(
     Example: `unlap peaks spectrum.csv --plot peaks.html`
     """
     from unlap.formats.instrument_file import load_instrument
-    from unlap.formats.read import read
+    from unlap.formats.read import read_spectrum
     from unlap.laps.candidates import fixed_mz
     from unlap.peaks.find import find_peaks
 
     known = load_instrument(instrument) if instrument else None
-    spectrum = read(file, time_unit=time_unit)
-    if isinstance(spectrum, list):
-        raise InputError(f"{file}: is a table of peaks already; unlap assign takes it as it is")
+    spectrum = read_spectrum(file, time_unit=time_unit)
     found = find_peaks(spectrum)
     rows: list[dict[str, Any]] = [
         row | {"mz": mz} for row, mz in zip(found.rows(), fixed_mz(found, known), strict=True)
@@ -79,13 +76,8 @@ def peaks(
         plot_peaks(plot, file.name, spectrum, found)
     if json:
         print_json({"peaks": rows, "notes": list(found.notes)})
-        return
-    forms = {"tof_us": ".5f", "sigma_ns": ".3f", "fwhm_ns": ".2f", "intensity": ".6g", "mz": ".5f"}
-    forms = {key: form for key, form in forms.items() if key != "mz" or any(row["mz"] for row in rows)}
-    cells = (
-        [*(number(row[key], form) for key, form in forms.items()), ", ".join(row["flags"])] for row in rows
-    )
-    print_table([*forms, "flags"], cells, text=["flags"])
+    else:
+        print_peaks(rows)
 
 
 def assign(
@@ -107,17 +99,17 @@ def assign(
 
     Example: `unlap assign $(unlap example) --instrument infitof --targets CO2+,Ar+`
     """
+    from unlap.decode import decode
     from unlap.formats.instrument_file import load_instrument
     from unlap.formats.read import read_cycle
     from unlap.formats.target_list import read_targets
     from unlap.laps.assign import assign as assign_cycle
     from unlap.model.spectrum import Acquisition
-    from unlap.peaks.find import peaks_of
 
     known = load_instrument(instrument)
     formulae = None if targets is None else read_targets(targets)
     cycle = read_cycle(files, known, eject_us=opt.numbers(eject_us, "--eject-us"), time_unit=time_unit)
-    found = [peaks_of(one) for one in cycle]
+    spectra, found = zip(*(decode(one, known) for one in cycle), strict=True)
     print_notes(note for one in found for note in one.notes)
     as_peaks = [Acquisition(one.condition, peaks) for one, peaks in zip(cycle, found, strict=True)]
     result = assign_cycle(as_peaks, known, targets=formulae, fdr=fdr, elements=elements)
@@ -125,7 +117,7 @@ def assign(
     if plot:
         from unlap_services.cli.plots import plot_assignment
 
-        plot_assignment(plot, cycle, found, result)
+        plot_assignment(plot, [one.condition.name for one in cycle], spectra, found, result)
     if json:
         print_json(result.document())
     else:

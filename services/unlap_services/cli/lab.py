@@ -36,10 +36,8 @@ def calibrate(
 
     known, table = load_instrument(instrument) if instrument else None, read_table(file)
     flights = flights_of(table, formulae=True)
-    try:
+    with opt.blaming(file):
         result = fit(flights, known)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None
     print_notes([*table.notes, *result.warnings])
     if out:
         named = result.applied_to(known).model_copy(update={"name": known.name if known else out.stem[:80]})

@@ -9,7 +9,7 @@ from importlib.metadata import version
 from cyclopts import App, CycloptsError, Parameter
 
 from unlap.model.errors import UnlapError
-from unlap_services.cli import files, lab, system
+from unlap_services.cli import decoders, files, lab, system
 from unlap_services.cli.output import plain
 
 BAD_INPUT = 2
@@ -30,6 +30,10 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
 for group, commands in _COMMANDS.items():
     for order, command in enumerate(commands):
         app.command(command, group=group, sort_key=order)
+decode = App(name="decode", help="Decode a Hadamard record or a pick-up trace.", group="On files", sort_key=9)
+decode.command(decoders.hadamard)
+decode.command(decoders.icd)
+app.command(decode)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -35,6 +35,20 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, text:
     print("\n".join(line.rstrip() for line in capture.get().splitlines()))
 
 
+def print_peaks(rows: Sequence[dict[str, Any]]) -> None:
+    """A column that no peak has a value for is left out."""
+    forms = {"tof_us": ".5f", "sigma_ns": ".3f", "fwhm_ns": ".2f", "intensity": ".6g"}
+    forms |= {
+        key: form
+        for key, form in (("mz", ".5f"), ("multiplex_gain", ".1f"))
+        if any(row.get(key) for row in rows)
+    }
+    cells = (
+        [*(number(row[key], form) for key, form in forms.items()), ", ".join(row["flags"])] for row in rows
+    )
+    print_table([*forms, "flags"], cells, text=["flags"])
+
+
 def number(value: float | None, form: str) -> str:
     return "" if value is None else format(value, form)
 

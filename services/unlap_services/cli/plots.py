@@ -5,9 +5,10 @@ from pathlib import Path
 
 from unlap.formats.text import write_text
 from unlap.laps.plan import Plan
+from unlap.model.arrays import Floats
 from unlap.model.assignment import Assignment
-from unlap.model.spectrum import Acquisition, Peaks, Spectrum
-from unlap.plots.page import spectra_page
+from unlap.model.spectrum import Peaks, Spectrum
+from unlap.plots.page import curves_page, spectra_page
 from unlap.plots.spectrum import STATUS_COLOURS, Label, labels_of
 
 _PLAIN = STATUS_COLOURS["absent"]
@@ -22,18 +23,14 @@ def plot_peaks(path: Path, title: str, spectrum: Spectrum, peaks: Peaks) -> None
 
 
 def plot_assignment(
-    path: Path, cycle: Sequence[Acquisition], found: Sequence[Peaks], result: Assignment
+    path: Path,
+    names: Sequence[str],
+    spectra: Sequence[Spectrum | None],
+    found: Sequence[Peaks],
+    result: Assignment,
 ) -> None:
     ions = result.document()["ions"]
-    panels = [
-        (
-            one.condition.name,
-            one.data if isinstance(one.data, Spectrum) else None,
-            peaks,
-            labels_of(ions, one.condition.name),
-        )
-        for one, peaks in zip(cycle, found, strict=True)
-    ]
+    panels = [(*one, labels_of(ions, one[0])) for one in zip(names, spectra, found, strict=True)]
     write_text(path, spectra_page("unlap assign", panels))
 
 
@@ -51,3 +48,7 @@ def plot_plan(path: Path, plan: Plan) -> None:
         for one in plan.conditions
     ]
     write_text(path, spectra_page("unlap plan", panels))
+
+
+def plot_columns(path: Path, title: str, columns: dict[str, Floats]) -> None:
+    write_text(path, curves_page(title, columns))

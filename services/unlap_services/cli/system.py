@@ -15,7 +15,7 @@ from unlap_services.cli import options as opt
 
 
 def demo(
-    scene: Annotated[str, Parameter(help="soil or mrtof.")] = "soil",
+    scene: Annotated[str, Parameter(help="soil, mrtof, hadamard or icd.")] = "soil",
     /,
     *,
     port: opt.Port = opt.PORT,

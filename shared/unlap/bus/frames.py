@@ -54,6 +54,7 @@ class AcquisitionFrame:
     spectrum: Spectrum | None = None
     peaks: Peaks | None = None
     ladders: Ladders | None = None
+    deflected: Spectrum | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -135,13 +136,16 @@ def _typed(body: dict[str, Any], key: str, kind: type | tuple[type, ...]) -> Any
 
 
 def _pack_acquisition(frame: AcquisitionFrame) -> dict[str, Any]:
-    body: dict[str, Any] = {"condition": frame.condition.model_dump(), "members": frame.members}
-    if (spectrum := frame.spectrum) is not None:
-        body["spectrum"] = {"start_us": float(spectrum.start_us), "bin_ns": float(spectrum.bin_ns)}
-        body["spectrum"] |= {"unit": spectrum.unit, "values": _pack_array(_narrowed(spectrum.values))}
+    body: dict[str, Any] = {"condition": frame.condition.brief(), "members": frame.members}
+    for name, spectrum in (("spectrum", frame.spectrum), ("deflected", frame.deflected)):
+        if spectrum is not None:
+            body[name] = {"start_us": float(spectrum.start_us), "bin_ns": float(spectrum.bin_ns)}
+            body[name] |= {"unit": spectrum.unit, "values": _pack_array(_narrowed(spectrum.values))}
     if (peaks := frame.peaks) is not None:
         body["peaks"] = {name: _pack_array(getattr(peaks, name)) for name in PEAK_COLUMNS}
-        body["peaks"] |= {name: getattr(peaks, name) for name in ("flags", "window_us", "detection_limit")}
+        body["peaks"] |= {
+            name: getattr(peaks, name) for name in ("flags", "window_us", "detection_limit", "notes")
+        }
     if (ladders := frame.ladders) is not None:
         body["ladders"] = {name: _pack_array(getattr(ladders, name)) for name in Ladders.__slots__}
     return body
@@ -150,13 +154,10 @@ def _pack_acquisition(frame: AcquisitionFrame) -> dict[str, Any]:
 def _unpack_acquisition(header: Header, body: dict[str, Any]) -> AcquisitionFrame:
     if not 0 < (members := _typed(body, "members", int)) <= MAX_CONDITIONS:
         raise ValueError(f"members must be from 1 to {MAX_CONDITIONS}")
-    condition = Condition(name=body["condition"]["name"], eject_us=body["condition"]["eject_us"])
-    spectrum = peaks = ladders = None
-    if (part := body.get("spectrum")) is not None:
-        start_us, bin_ns = (float(_typed(part, key, (int, float))) for key in ("start_us", "bin_ns"))
-        spectrum = Spectrum(
-            start_us, bin_ns, _unpack_array(part["values"]), _typed(part, "unit", str), "frame"
-        )
+    known = body["condition"]
+    condition = Condition(name=known["name"], eject_us=known["eject_us"], pickup=known.get("pickup"))
+    spectrum, deflected = _unpack_spectrum(body.get("spectrum")), _unpack_spectrum(body.get("deflected"))
+    peaks = ladders = None
     if (part := body.get("peaks")) is not None:
         peaks = _unpack_peaks(part)
     if spectrum is None and peaks is None:
@@ -169,7 +170,14 @@ def _unpack_acquisition(header: Header, body: dict[str, Any]) -> AcquisitionFram
             raise ValueError("its ladders do not fit its peaks")
         if np.any(first < 0) or np.any(fits < 0):
             raise ValueError("its ladders hold a negative number")
-    return AcquisitionFrame(header, condition, members, spectrum, peaks, ladders)
+    return AcquisitionFrame(header, condition, members, spectrum, peaks, ladders, deflected)
+
+
+def _unpack_spectrum(part: dict[str, Any] | None) -> Spectrum | None:
+    if part is None:
+        return None
+    start_us, bin_ns = (float(_typed(part, key, (int, float))) for key in ("start_us", "bin_ns"))
+    return Spectrum(start_us, bin_ns, _unpack_array(part["values"]), _typed(part, "unit", str), "frame")
 
 
 def _unpack_peaks(part: dict[str, Any]) -> Peaks:
@@ -181,13 +189,14 @@ def _unpack_peaks(part: dict[str, Any]) -> Peaks:
         columns["detection_limit"] = float(limit)
     if (flags := part.get("flags")) is not None:
         columns["flags"] = tuple(tuple(map(str, one)) for one in flags)
+    columns["notes"] = tuple(str(note)[:500] for note in part.get("notes", ())[:20])
     return Peaks(_unpack_array(part["tof_us"]), **columns)
 
 
 def _narrowed(values: Records) -> Records:
     """The smallest type that holds every value exactly."""
     with np.errstate(invalid="ignore", over="ignore"):
-        for dtype in ("<u2", "<i4", "<f4"):
+        for dtype in ("|u1", "<u2", "<i4", "<f4"):
             if np.array_equal(values[:64].astype(dtype), values[:64]):
                 narrow = values.astype(dtype)
                 if np.array_equal(narrow, values):

@@ -23,7 +23,8 @@ def read_columns(table: Table, time_unit: str | None) -> Spectrum:
     elif table.width == 3:
         _require_mass_axis(table, times)
         kind, time_unit = "qtplatz", time_unit or "s"
-    if table.headings and table.headings[time_column].unit:
+    stated = bool(table.headings and table.headings[time_column].unit)
+    if stated:
         times = times * table.unit_us(time_column)
     else:
         times = times * TIME_UNITS_US[time_unit or _assume_unit(table, times)]
@@ -37,7 +38,9 @@ def read_columns(table: Table, time_unit: str | None) -> Spectrum:
             table.notes.append(f"{table.place}: {omitted} missing samples were interpolated")
         samples = np.interp(np.arange(bins[-1] + 1), bins, values[order])
     try:
-        return Spectrum(start_us, step_us * 1e3, samples, unit, kind, tuple(table.notes))
+        return Spectrum(
+            start_us, step_us * 1e3, samples, unit, kind, tuple(table.notes), not (stated or time_unit)
+        )
     except InputError as error:
         raise InputError(f"{table.place}: {error}") from None
 

@@ -12,7 +12,7 @@ from unlap.model.errors import InputError
 PathLike = str | os.PathLike[str]
 
 MAX_TEXT_BYTES = 256 * 2**20
-MAX_SETTINGS_BYTES = 2**20
+MAX_SETTINGS_BYTES = 4 * 2**20
 
 _NON_ASCII = re.compile(r"[^\0-\x7f\ufffd]+")
 _MARKS = (

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from unlap.decode import decode
 from unlap.laps.advice import advise
 from unlap.laps.candidates import MAX_DRIFT_PPM, Candidates, list_candidates
 from unlap.laps.decoys import q_values
@@ -19,7 +20,6 @@ from unlap.model.formula import parse_elements
 from unlap.model.instrument import MAX_CONDITIONS, Analyzer, Condition, Instrument, require_distinct
 from unlap.model.spectrum import Acquisition, Peaks
 from unlap.naming.suggest import name_unknowns
-from unlap.peaks.find import peaks_of
 
 MAX_COMPARISONS = 500_000_000
 """Candidates times other conditions: about a minute's work."""
@@ -46,7 +46,7 @@ def assign(
     if elements is not None:
         parse_elements(elements)
         instrument = instrument.model_copy(update={"elements": elements})
-    cycle = [list_candidates(one.condition, peaks_of(one), instrument) for one in acquisitions]
+    cycle = [list_candidates(one.condition, decode(one, instrument)[1], instrument) for one in acquisitions]
     return validate(cycle, instrument, instrument.fdr if fdr is None else fdr)
 
 
@@ -64,7 +64,7 @@ def validate(cycle: Sequence[Candidates], instrument: Instrument, fdr: float) ->
     matched = seen.owned.sum(axis=1) >= 2
     q = np.ones(matched.size)
     q[matched] = q_values(evidence, beliefs, seen.hypothesis[matched], roots)
-    judge = Judge(evidence, beliefs, seen, targets, lock, scale_sigma_ppm)
+    judge = Judge(evidence, beliefs, seen, instrument, lock, scale_sigma_ppm)
     ions = sorted((judge.ion(i, value, fdr) for i, value in enumerate(q.tolist())), key=lambda ion: ion.mz)
     advice = advise(evidence, ions)
     result = Assignment(
@@ -116,9 +116,21 @@ def _notes(evidence: Evidence, instrument: Instrument) -> tuple[str, ...]:
                 f"{name}: {impossible} of {len(one.peaks)} peaks fit no ion of m/z {low:g} to {high:g}; "
                 "check its ejection time, the unit of the times and mz_range"
             )
+    notes += _wrap_note(evidence, instrument)
     if evidence.timing_scale > 1.3:
         notes.append(
             f"the peaks lie {evidence.timing_scale:.1f} times further from the flight law than "
             "timing_sigma_ns allows, so the errors were widened; calibrate again, or raise it"
         )
     return tuple(notes)
+
+
+def _wrap_note(evidence: Evidence, instrument: Instrument) -> list[str]:
+    if instrument.hadamard is None or evidence.law.b_us > 0:
+        return []
+    lengths = {len(instrument.hadamard_for(one.condition.name).gate) for one in evidence.cycle}
+    heaviest = float(evidence.law.mz(max(lengths) * instrument.hadamard.slot_ns * 1e-3, 0))
+    if heaviest >= instrument.require_analyzer().mz_range[1]:
+        return []
+    shows = "no condition can show it" if len(lengths) == 1 else "it stays unconfirmed"
+    return [f"an ion above m/z {heaviest:.4g} is slower than the sequence and wraps around, and {shows}"]

@@ -32,13 +32,15 @@ def list_candidates(condition: Condition, peaks: Peaks, instrument: Instrument) 
     analyzer = instrument.require_analyzer()
     law, (low, high) = analyzer.law, analyzer.mz_range
     wide = (low * (1 - _RANGE_MARGIN), high * (1 + _RANGE_MARGIN))
-    first_lap, last_lap = law.lap_range(peaks.tof_us, condition.eject_us, wide)
+    first_lap, last_lap = law.lap_range(peaks.tof_us, condition.lapping_us, wide)
     return Candidates(condition, peaks, first_lap, last_lap, _fits(condition, peaks, instrument))
 
 
-def timing_sigma_us(peaks: Peaks, analyzer: Analyzer) -> Floats:
+def timing_sigma_us(condition: Condition, peaks: Peaks, analyzer: Analyzer) -> Floats:
     """How far each peak may lie from the law. One with no stated error is taken to hold some 200 ions."""
     own_ns = np.where(np.isnan(peaks.sigma_ns), analyzer.peak_fwhm_ns / 30, peaks.sigma_ns)
+    if condition.pickup:  # these times stand for periods, whose own errors say it all
+        return np.maximum(own_ns * 1e-3, 1e-7 * np.abs(peaks.tof_us) + 1e-12)
     return np.maximum(np.hypot(own_ns, analyzer.timing_sigma_ns), analyzer.peak_fwhm_ns / 1000) * 1e-3
 
 
@@ -47,10 +49,10 @@ def _fits(condition: Condition, peaks: Peaks, instrument: Instrument) -> Ints:
         return np.zeros((0, 3), np.int64)
     analyzer = instrument.require_analyzer()
     mz = np.array([target.mz for target in instrument.targets])
-    laps = analyzer.law.lap(mz, condition.eject_us)
+    laps = analyzer.law.lap(mz, condition.lapping_us)
     expected_us = analyzer.law.tof_us(mz, laps)
     drift = MAX_DRIFT_PPM * 1e-6 if any(target.lock for target in instrument.targets) else 0.0
-    reach_us = drift * expected_us[:, None] + 4 * timing_sigma_us(peaks, analyzer)
+    reach_us = drift * expected_us[:, None] + 4 * timing_sigma_us(condition, peaks, analyzer)
     target, peak = np.nonzero(np.abs(peaks.tof_us - expected_us[:, None]) <= reach_us)
     return np.column_stack((target, peak, laps[target]))
 

@@ -54,13 +54,15 @@ class Evidence:
 
     def __init__(self, cycle: Sequence[Candidates], analyzer: Analyzer, law: FlightLaw) -> None:
         self.law = law
-        self.cycle = sorted(cycle, key=lambda one: (-one.condition.eject_us, one.condition.name))
+        self.cycle = sorted(cycle, key=lambda one: (-one.condition.lapping_us, one.condition.name))
         sizes = np.array([len(one.peaks) for one in self.cycle])
         self.condition_of: Ints = np.repeat(np.arange(sizes.size), sizes)
-        self.ejects_us = np.array([one.condition.eject_us for one in self.cycle])
+        self.ejects_us = np.array([one.condition.lapping_us for one in self.cycle])
         self.tof_us, self.intensity = self._column("tof_us"), self._column("intensity")
         self.intensity_sigma = self._column("intensity_sigma")
-        self.sigma_us = np.concatenate([timing_sigma_us(one.peaks, analyzer) for one in self.cycle])
+        self.sigma_us = np.concatenate(
+            [timing_sigma_us(one.condition, one.peaks, analyzer) for one in self.cycle]
+        )
         self.log_intensity = np.log(np.where(self.intensity > 0, self.intensity, np.nan))
         self.model: Records = np.zeros(1, MODEL)
         self.peaks: Records = np.zeros(sizes.sum(), PEAK)

@@ -55,8 +55,11 @@ def sight_ions(evidence: Evidence, beliefs: Beliefs, target_roots: Floats) -> Si
     own_lap[has], probability[has] = matches["lap"][hypothesis[has]], beliefs.probability[hypothesis[has]]
     root_sigma = np.zeros(root.size)
     root_sigma[has] = np.sqrt(rows["root_variance"][hypothesis[has]])
-    seen = _look(evidence, hypothesis, root, root_sigma, own, own_lap, probability)
-    return _with_lone_peaks(evidence, seen)
+    ions = (hypothesis, root, root_sigma, own, own_lap, probability)
+    seen = _look(evidence, *ions)
+    if (lone := _lone_ions(evidence, seen)) is None:
+        return seen
+    return _look(evidence, *(np.concatenate(pair) for pair in zip(ions, lone, strict=True)))
 
 
 def _allot(beliefs: Beliefs, target_count: int, peak_count: int) -> tuple[Ints, Ints]:
@@ -137,21 +140,28 @@ def _look(
     return Sightings(hypothesis, root, sight, peak, owned, lap, time + law.t0_us, nearest, sharers)
 
 
-def _with_lone_peaks(evidence: Evidence, seen: Sightings) -> Sightings:
-    """Add an ion for each free peak that can have only one m/z, unless another condition refutes it."""
+def _lone_ions(evidence: Evidence, seen: Sightings) -> list[Records] | None:
+    """An ion for each free peak that can have only one m/z, unless another condition refutes it."""
     peaks = evidence.peaks
     lone = peaks["first_lap"] == peaks["last_lap"]
     lone[seen.peak[seen.peak >= 0]] = False
     if not (which := np.flatnonzero(lone)).size:
-        return seen
-    path = evidence.law.a_us + peaks["first_lap"][which] * evidence.law.b_us
-    own = np.where(
-        evidence.condition_of[which, None] == np.arange(evidence.conditions.size), which[:, None], -1
+        return None
+    path, column = (
+        evidence.law.a_us + peaks["first_lap"][which] * evidence.law.b_us,
+        evidence.condition_of[which],
     )
+    own = np.where(column[:, None] == np.arange(evidence.conditions.size), which[:, None], -1)
     laps = np.broadcast_to(peaks["first_lap"][which, None], own.shape)
-    root, root_sigma = peaks["time"][which] / path, np.sqrt(peaks["variance"][which]) / path
-    more = _look(evidence, np.full(which.size, -1), root, root_sigma, own, laps, np.zeros(which.size))
-    kept = ~(more.sight == Sight.MISSING).any(axis=1)
-    return Sightings(
-        *(np.concatenate((getattr(seen, name), getattr(more, name)[kept])) for name in Sightings.__slots__)
+    # A train of pulses is an ion beyond doubt. A single peak may be anything.
+    sure = np.array([float(bool(one.condition.pickup)) for one in evidence.cycle])[column]
+    ions = (
+        np.full(which.size, -1),
+        peaks["time"][which] / path,
+        np.sqrt(peaks["variance"][which]) / path,
+        own,
+        laps,
+        sure,
     )
+    kept = ~(_look(evidence, *ions).sight == Sight.MISSING).any(axis=1) | (sure > 0)
+    return [values[kept] for values in ions]

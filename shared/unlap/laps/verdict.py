@@ -1,6 +1,5 @@
 """From what each condition shows of an ion to its status, its m/z and its reason in words."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ from unlap.laps.evidence import Evidence
 from unlap.laps.sightings import Sight, Sightings
 from unlap.model.arrays import Bools, Floats, number_or_none
 from unlap.model.assignment import Ion, IonPeak, Lock, Rival, Status
-from unlap.model.instrument import Target
+from unlap.model.instrument import Instrument
 
 _LEAST_RIVAL = 0.01
 _MOST_RIVALS = 3
@@ -30,15 +29,16 @@ class Judge:
         evidence: Evidence,
         beliefs: Beliefs,
         seen: Sightings,
-        targets: Sequence[Target],
+        instrument: Instrument,
         lock: Lock | None,
         scale_sigma_ppm: float,
     ) -> None:
-        self.evidence, self.beliefs, self.seen, self.targets = evidence, beliefs, seen, targets
+        self.evidence, self.beliefs, self.seen, self.targets = evidence, beliefs, seen, instrument.targets
         self.unlocked = lock is not None and not lock.found
         self.names = [one.condition.name for one in evidence.cycle]
         self.measures = _measure(evidence, seen, scale_sigma_ppm)
-        self.checked: list[bool] = checked(evidence, seen).tolist()
+        self.checked: list[bool] = _checked(evidence, seen, instrument).tolist()
+        self.alike = "flew the same laps" if evidence.law.b_us else "had the same sequence"
         self.probability = beliefs.probability
         self.contenders = np.flatnonzero(self.probability > _LEAST_RIVAL)
         self.contended = beliefs.hypotheses.matches["peak"][self.contenders]
@@ -78,12 +78,14 @@ class Judge:
             return "absent", f"No condition shows it{blind}"
         if is_target and Sight.MISSING in sights:
             return "failed", f"Seen in {', '.join(shown)}, but not everywhere that it should be"
+        if own < 2 and Sight.MISSING in sights:
+            return "unconfirmed", f"Seen in {', '.join(shown)}, but not everywhere that it should be"
         if own < 2:
             alone = "and there is no other condition" if len(sights) == 1 else "and the others cannot tell"
             return "unconfirmed", f"Seen in {', '.join(shown)}, {alone}"
         agreement = f"Peaks of its own agree in {own} conditions"
         if not self.checked[i]:
-            return "unconfirmed", f"{agreement}, but it flew the same laps in each, which checks nothing"
+            return "unconfirmed", f"{agreement}, but it {self.alike} in each, which checks nothing"
         if q_value > fdr:
             return "unconfirmed", f"{agreement}, but chance could do that: q = {q_value:.2g} is above {fdr:g}"
         # Many sure ions would otherwise carry a few that are little better than a guess within the rate.
@@ -153,13 +155,18 @@ class Judge:
         )
 
 
-def checked(evidence: Evidence, seen: Sightings) -> Bools:
-    """Whether an ion has peaks of its own that check each other: at different laps, or with no lap."""
-    own = seen.sight == Sight.OWN
-    differ = np.where(own, seen.lap, -1).max(axis=1) > np.where(own, seen.lap, 2**62).min(axis=1)
-    return np.asarray(
-        (own.sum(axis=1) >= 2) & (differ | (own & (evidence.conditions["lapped"] == 0)).any(axis=1))
-    )
+def _checked(evidence: Evidence, seen: Sightings, instrument: Instrument) -> Bools:
+    """Whether an ion's own peaks check each other: at different laps, or with no lap.
+
+    Multiplexed ones must differ in their sequence, since an echo stands still in any rotation of one.
+    """
+    own, setting = seen.sight == Sight.OWN, seen.lap
+    if multiplexed := instrument.hadamard is not None:
+        gates = [instrument.hadamard_for(one.condition.name).gate for one in evidence.cycle]
+        setting = setting + np.array([gate.recurrence + 2**gate.bits for gate in gates]) * 2**31
+    differ = np.where(own, setting, -1).max(axis=1) > np.where(own, setting, 2**62).min(axis=1)
+    unambiguous = (own & (evidence.conditions["lapped"] == 0)).any(axis=1) & (not multiplexed)
+    return np.asarray((own.sum(axis=1) >= 2) & (differ | unambiguous))
 
 
 def _measure(evidence: Evidence, seen: Sightings, scale_sigma_ppm: float) -> _Measures:

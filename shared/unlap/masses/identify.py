@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from unlap.decode import decode
 from unlap.laps.assign import assign
 from unlap.model.arrays import number_or_none
 from unlap.model.errors import InputError
@@ -11,7 +12,6 @@ from unlap.model.flight import Flight
 from unlap.model.formula import parse_formula
 from unlap.model.instrument import Instrument, Target
 from unlap.model.spectrum import Acquisition
-from unlap.peaks.find import peaks_of
 
 
 def identify_flights(
@@ -23,11 +23,12 @@ def identify_flights(
     """
     others = [one for one in instrument.targets if parse_formula(one.formula) != parse_formula(reference)]
     locked = instrument.model_copy(update={"targets": (Target(formula=reference, lock=True), *others)})
-    peaks = {one.condition.name: peaks_of(one) for one in cycle}
+    peaks = {one.condition.name: decode(one, instrument)[1] for one in cycle}
     result = assign([Acquisition(one.condition, peaks[one.condition.name]) for one in cycle], locked)
     if result.lock is not None and not result.lock.found:
         raise InputError(f"the reference {reference} cannot be told for sure: {result.lock.message}")
     flights, notes = [], [note for one in peaks.values() for note in one.notes]
+    traces = {one.condition.name for one in cycle if one.condition.pickup}
     for ion in result.ions:
         name = ion.formula or f"m/z {ion.mz:.4f}"
         if ion.status in ("unconfirmed", "failed") and len(cycle) > 1:
@@ -35,7 +36,9 @@ def identify_flights(
         for peak in ion.peaks:
             found = peaks[peak.condition]
             at = int(np.searchsorted(found.tof_us, peak.tof_us))
-            if not (peak.shared or peak.dead_zone or {"saturated", "edge"} & set(found.flags[at])):
+            if peak.condition not in traces and not (
+                peak.shared or peak.dead_zone or {"saturated", "edge"} & set(found.flags[at])
+            ):
                 flights.append(
                     Flight(name, peak.lap, peak.tof_us, number_or_none(found.sigma_ns[at]), peak.condition)
                 )

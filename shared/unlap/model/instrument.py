@@ -20,6 +20,7 @@ from pydantic import (
 from unlap.model.errors import InputError
 from unlap.model.formula import ion_mz, parse_elements, parse_formula
 from unlap.model.law import FlightLaw
+from unlap.model.sequence import GateSequence, from_taps, from_text
 
 VERSION = 1
 MAX_CONDITIONS = 64
@@ -75,11 +76,29 @@ class Analyzer(_Section):
         return FlightLaw(self.a_us, self.b_us, self.t0_us, self.exit_fraction, self.dead_fraction)
 
 
+Taps = tuple[Annotated[int, Field(strict=True)], ...]
+
+
 class Condition(_Section):
-    """One setting of the analyzer. An ejection time of 0 is the half-cycle mode."""
+    """One setting of the analyzer. An ejection time of 0 is the half-cycle mode.
+
+    `taps` or `sequence` replace those of [hadamard]. With `pickup`, the acquisition is a pick-up trace.
+    """
 
     name: Name
     eject_us: Annotated[NotNegative, Field(le=MAX_TIME_US)] = 0.0
+    taps: Taps | None = None
+    sequence: str | None = None
+    pickup: Annotated[bool, Field(strict=True)] | None = None
+
+    @property
+    def lapping_us(self) -> float:
+        """The ejection time that sets the laps of its peaks. A pick-up trace's have none."""
+        return 0.0 if self.pickup else self.eject_us
+
+    def brief(self) -> dict[str, Any]:
+        """What frames and results say of it. A sequence may be long, and stays in the description."""
+        return self.model_dump(include={"name", "eject_us", "pickup"}, exclude_none=True)
 
     @staticmethod
     def at(eject_us: float) -> "Condition":
@@ -103,24 +122,36 @@ class Target(_Section):
 
 
 class Hadamard(_Section):
-    taps: tuple[Annotated[int, Field(strict=True, ge=1)], ...] | None = None
+    taps: Taps | None = None
     sequence: str | None = None
     slot_ns: Positive
     pulse_ns: Positive | None = None
+    oversampling: Literal["interleaved", "summed"] = "interleaved"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if (self.taps is None) == (self.sequence is None):
             raise ValueError("give either taps or sequence")
-        if self.pulse_ns is not None and self.pulse_ns > self.slot_ns:
+        if self.pulse_ns is not None and self.pulse_ns > self.slot_ns * 1.001:
             raise ValueError("pulse_ns cannot be longer than slot_ns")
+        self.gate  # noqa: B018 (refuses one that is not maximal)
         return self
+
+    @property
+    def gate(self) -> GateSequence:
+        return from_text(self.sequence or "") if self.taps is None else from_taps(self.taps)
 
 
 class Icd(_Section):
     pickup_fraction: NotNegative
     tube_fraction: Annotated[Fraction, Field(gt=0)]
     volts_per_ion: Number
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not 1e-30 < abs(self.volts_per_ion) < 1e30:
+            raise ValueError("volts_per_ion cannot be 0")
+        return self
 
 
 class Source(_Section):
@@ -151,7 +182,14 @@ class Instrument(_Section):
                 raise ValueError(f"the targets {seen[formula]} and {target.formula} are the same ion")
             seen[formula] = target.formula
         for condition in self.conditions:
-            if self.analyzer and self.analyzer.b_us > 0 and "eject_us" not in condition.model_fields_set:
+            if condition.taps is not None or condition.sequence is not None:
+                self.hadamard_for(condition.name)
+            if condition.pickup and self.icd is None:
+                raise ValueError(
+                    f"the condition {condition.name!r} is a pick-up trace, but there is no [icd]"
+                )
+            timed = "eject_us" in condition.model_fields_set or condition.pickup
+            if self.analyzer and self.analyzer.b_us > 0 and not timed:
                 raise ValueError(f"the condition {condition.name!r} has no eject_us")
         return self
 
@@ -165,6 +203,20 @@ class Instrument(_Section):
         if self.analyzer is None:
             raise InputError(f"the instrument {self.name!r} has no [analyzer] section, which this job needs")
         return self.analyzer
+
+    def hadamard_for(self, condition: str | None) -> Hadamard:
+        """[hadamard], with the sequence of the condition of that name if it has its own."""
+        if self.hadamard is None:
+            raise InputError(f"the instrument {self.name!r} has no [hadamard] section, which this job needs")
+        own = next((one for one in self.conditions if one.name == condition), None)
+        if own is None or (own.taps is None and own.sequence is None):
+            return self.hadamard
+        try:
+            return Hadamard.model_validate(
+                self.hadamard.model_dump() | own.model_dump(include={"taps", "sequence"})
+            )
+        except ValidationError as error:
+            raise InputError(f"condition {condition!r}: {_explain(error)}") from None
 
     def with_targets(self, formulae: Iterable[str]) -> "Instrument":
         """These targets in place of the instrument's own. Its locks stay, as part of the calibration."""

@@ -21,7 +21,7 @@ class Spectrum:
     """Evenly spaced samples: a counting histogram or an averaged waveform.
 
     `start_us` is the time of the first sample. `unit` is "counts", "volts" or "intensity".
-    `notes` says what the reader assumed or mended.
+    `notes` says what the reader assumed or mended, and `unit_assumed` that this includes the unit of time.
     """
 
     start_us: float
@@ -30,6 +30,7 @@ class Spectrum:
     unit: str = "counts"
     format: str = "array"
     notes: tuple[str, ...] = ()
+    unit_assumed: bool = False
 
     def __post_init__(self) -> None:
         if self.unit not in UNITS:
@@ -122,7 +123,11 @@ class Peaks:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Acquisition:
-    """One spectrum or list of peaks, and the condition under which it was taken."""
+    """One spectrum or list of peaks, and the condition under which it was taken.
+
+    `deflected` is the record of a Hadamard instrument's second detector.
+    """
 
     condition: Condition
     data: Spectrum | Peaks
+    deflected: Spectrum | None = None

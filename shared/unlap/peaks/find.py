@@ -3,7 +3,7 @@
 import numpy as np
 
 from unlap.model.errors import InputError
-from unlap.model.spectrum import MAX_PEAKS, Acquisition, Peaks, Spectrum
+from unlap.model.spectrum import MAX_PEAKS, Peaks, Spectrum
 from unlap.peaks.detect import THRESHOLD, detect
 from unlap.peaks.fit import Fitter, Group
 from unlap.peaks.signal import Signal, prepare
@@ -49,10 +49,6 @@ def find_peaks(spectrum: Spectrum) -> Peaks:
         detection_limit=_detection_limit(fitter),
         notes=spectrum.notes,
     )
-
-
-def peaks_of(acquisition: Acquisition) -> Peaks:
-    return find_peaks(acquisition.data) if isinstance(acquisition.data, Spectrum) else acquisition.data
 
 
 def _measure(fitter: Fitter, group: Group, index: int) -> tuple[float, float, float, float, float]:

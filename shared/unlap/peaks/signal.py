@@ -101,7 +101,7 @@ def _survey_counts(samples: Floats) -> tuple[int, float, float] | None:
         near = values[max(top - 200, 0) : top + 200]
         floor = float(np.mean(np.sort(near)[: near.size * 3 // 4]))
         height = values[top] - floor
-        width = _width_at_half(values, top, floor)
+        width = width_at_half(values, top, floor)
         found = (height / np.sqrt(values[top] + 3 * floor + 1), width * merged, height / merged)
         if found[0] >= 10 and width <= 2 * BINS_PER_WIDTH:
             return 1, found[1], found[2]
@@ -130,7 +130,7 @@ def _survey_waveform(samples: Floats) -> tuple[int, float, float] | None:
             break
         top = starts[at] + int(np.abs(samples[starts[at] : starts[at] + block] - level).argmax())
         sign = 1 if samples[top] > level else -1
-        width = _width_at_half(samples, top, level)
+        width = width_at_half(samples, top, level)
         low, high = max(int(top - 4 * width), 0), int(top + 4 * width) + 2
         opposite = float(np.max(-sign * (samples[low:high] - level)))
         if opposite < max(0.5 * size[at], 4.5 * noise):
@@ -145,7 +145,7 @@ def _survey_waveform(samples: Floats) -> tuple[int, float, float] | None:
     return sign, float(widths[np.searchsorted(weight, weight[-1] / 2)]), float(heights.max())
 
 
-def _width_at_half(values: Floats, top: int, floor: float) -> float:
+def width_at_half(values: Floats, top: int, floor: float) -> float:
     """The width where the flanks last pass half height, so that a dip of noise does not cut it short."""
     height = values[top] - floor
     if height == 0:
@@ -196,3 +196,14 @@ def _baseline(values: Floats, width: float, counting: bool) -> Floats:
         level = np.maximum(level, 0.5 / (per_block * step))
     centres = (np.arange(level.size) + 0.5) * per_block * step - 0.5
     return np.interp(np.arange(values.size), centres, level)
+
+
+def clipping_note(values: Floats) -> tuple[str, ...]:
+    """A note if far more samples sit at the greatest value than at those just below, as at a full scale."""
+    top = values.max()
+    if (clipped := np.count_nonzero(values == top)) < 5:
+        return ()
+    levels, counts = np.unique(values[:200_000], return_counts=True)
+    if levels.size < 20 or counts[-1] < 3 * counts[-4:-1].max() + 2:
+        return ()
+    return (f"{clipped} samples are clipped at {abs(top):g}, so intensities may be low and echoes remain",)

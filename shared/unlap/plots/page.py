@@ -1,11 +1,16 @@
 """Figures as one HTML file that needs no network."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+import numpy as np
 from bokeh.embed import file_html
 from bokeh.layouts import column
+from bokeh.palettes import Category10
+from bokeh.plotting import figure
 from bokeh.resources import INLINE
 
+from unlap.model.arrays import Floats
 from unlap.model.spectrum import Peaks, Spectrum
 from unlap.plots.spectrum import Label, SpectrumPlot
 
@@ -19,3 +24,16 @@ def spectra_page(title: str, panels: Sequence[tuple[str, Spectrum | None, Peaks,
         plot.show(spectrum, peaks, labels, columns=_COLUMNS)
         figures.append(plot.figure)
     return file_html(column(figures, sizing_mode="stretch_width"), INLINE, title)
+
+
+def curves_page(title: str, columns: Mapping[str, Floats]) -> str:
+    """Against `mz` if that is among the columns, and otherwise against the first."""
+    axis = "mz" if "mz" in columns else next(iter(columns))
+    plot: Any = figure(
+        title=title, x_axis_label=axis, height=500, sizing_mode="stretch_width", output_backend="webgl"
+    )
+    curves = [name for name in columns if name not in (axis, "period_us")]
+    for name, colour in zip(curves, Category10[10], strict=False):
+        plot.line(columns[axis], columns[name].astype(np.float32), legend_label=name, color=colour)
+    plot.yaxis.axis_label, plot.legend.click_policy, plot.toolbar.logo = curves[0], "hide", None
+    return file_html(plot, INLINE, title)

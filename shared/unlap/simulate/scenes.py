@@ -6,11 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from unlap.model.arrays import Floats
 from unlap.model.errors import InputError
 from unlap.model.formula import ion_mz
-from unlap.model.instrument import Instrument
-from unlap.model.spectrum import Acquisition
+from unlap.model.instrument import Condition, Instrument
+from unlap.model.spectrum import Acquisition, Spectrum
+from unlap.simulate.records import GateFault, expected_record, transmission
 from unlap.simulate.spectra import counting_spectrum
+from unlap.simulate.traces import PickUp, pickup_trace
 
 CLOSURE_CYCLES, OPEN_CYCLES = 20, 4
 
@@ -27,19 +30,28 @@ _IONS = {
 _AIR_PPM = {"N2": 773_000, "O2": 207_400, "Ar": 9_250, "H2O": 10_000, "CO2": 420, "CH4": 1.9, "N2O": 0.336}
 _RISE_PPM = {"CO2": 330, "CH4": 1.4, "N2O": 0.3}
 _COUNTS_PER_PPM = 4000
+_CYTOCHROME_U = 12360.1
+_GATE = GateFault(opening_ns=12, leak=0.02)
+_PHASES, _RESOLVING_POWER = 2, 500
 
 
 @dataclass(frozen=True, slots=True)
 class _Moment:
-    counts: dict[str, float]
+    """`counts` are by formula, or by m/z for a molecule with no simple one."""
+
+    counts: dict[str | float, float]
     drift_ppm: float = 0.0
+
+    @property
+    def mz(self) -> Floats:
+        return np.array([ion_mz(ion) if isinstance(ion, str) else ion for ion in self.counts])
 
 
 def _soil(cycle: int) -> _Moment:
     """Air in a chamber that closes for 20 cycles and opens for 4."""
     closed = cycle % (CLOSURE_CYCLES + OPEN_CYCLES)
     filled = 1 - np.exp(-closed / 40) if closed < CLOSURE_CYCLES else 0.0
-    counts: dict[str, float] = {}
+    counts: dict[str | float, float] = {}
     for gas, ions in _IONS.items():
         ppm = _AIR_PPM[gas] + _RISE_PPM.get(gas, 0) * filled / (1 - np.exp(-CLOSURE_CYCLES / 40))
         for formula, share in ions.items():
@@ -49,11 +61,46 @@ def _soil(cycle: int) -> _Moment:
 
 def _mrtof(cycle: int) -> _Moment:
     """The ions of Schury et al.'s thermal source, on a supply that wanders by tens of ppm."""
-    counts = {"[39K]+": 20000.0, "[41K]+": 1440.0, "NaNH3+": 2500.0, "NaH2O+": 6000.0, "CFN2+": 700.0}
+    counts: dict[str | float, float] = {
+        "[39K]+": 20000.0,
+        "[41K]+": 1440.0,
+        "NaNH3+": 2500.0,
+        "NaH2O+": 6000.0,
+        "CFN2+": 700.0,
+    }
     return _Moment(counts, 25 + 35 * np.sin(cycle / 15))
 
 
-_SCENES: dict[str, Callable[[int], _Moment]] = {"soil": _soil, "mrtof": _mrtof}
+def _hadamard(cycle: int) -> _Moment:
+    """Caesium chloride clusters and cytochrome c, which Brock et al. sprayed one at a time."""
+    spray = 1 + 0.2 * np.sin(cycle / 8)
+    clusters = {"Cs+": 900, "Cs(H2O)+": 260, "Cs(CH3OH)+": 140, "Cs2Cl+": 75, "Cs2[37Cl]+": 24}
+    protein = {
+        _CYTOCHROME_U / z + ion_mz("H+"): 120 * np.exp(-(((z - 15) / 3.5) ** 2)) for z in range(10, 20)
+    }
+    return _Moment({ion: spray * count for part in (clusters, protein) for ion, count in part.items()})
+
+
+def _icd(cycle: int) -> _Moment:
+    """The 13 ions of Bajo et al.'s Table 1, in about their shares in PFTBA's spectrum."""
+    counts: dict[str | float, float] = {
+        "CF3+": 3000,
+        "C2F4+": 330,
+        "C2F4N+": 110,
+        "C2F5+": 270,
+        "C3F5+": 1200,
+    }
+    counts |= {"C3F7+": 110, "C4F9+": 1500, "[13C]C3F9+": 65, "C5F10N+": 330, "[13C]C4F10N+": 18}
+    counts |= {"C8F16N+": 110, "C9F18N+": 50, "C9F20N+": 100}
+    return _Moment({ion: count * (1 + 0.1 * np.sin(cycle / 10)) for ion, count in counts.items()})
+
+
+_SCENES: dict[str, Callable[[int], _Moment]] = {
+    "soil": _soil,
+    "mrtof": _mrtof,
+    "hadamard": _hadamard,
+    "icd": _icd,
+}
 
 
 def scene_file(scene: str) -> Path:
@@ -67,11 +114,25 @@ def simulate_cycle(
     scene: str, instrument: Instrument, cycle: int, rng: np.random.Generator
 ) -> list[Acquisition]:
     scene_file(scene)
-    analyzer, moment = instrument.require_analyzer(), _SCENES[scene](cycle)
-    mz, counts = np.array([(ion_mz(formula), count) for formula, count in moment.counts.items()]).T
-    acquisitions = []
-    for condition in instrument.conditions:
-        left = counts * 0.999 ** analyzer.law.lap(mz, condition.eject_us) * rng.normal(1, 0.003)
-        spectrum = counting_spectrum(rng, analyzer, condition.eject_us, mz, left, moment.drift_ppm)
-        acquisitions.append(Acquisition(condition, spectrum))
-    return acquisitions
+    moment = _SCENES[scene](cycle)
+    return [Acquisition(one, _acquire(rng, instrument, one, moment)) for one in instrument.conditions]
+
+
+def _acquire(
+    rng: np.random.Generator, instrument: Instrument, condition: Condition, moment: _Moment
+) -> Spectrum:
+    analyzer, mz, counts = instrument.require_analyzer(), moment.mz, np.array(list(moment.counts.values()))
+    if condition.pickup:
+        length_us = max(one.eject_us for one in instrument.conditions) or 400.0
+        return pickup_trace(rng, instrument, length_us, mz, counts, PickUp())
+    if instrument.hadamard is not None:
+        setup, tof_us = instrument.hadamard_for(condition.name), analyzer.law.tof_us(mz, 0)
+        bin_ns = setup.slot_ns / _PHASES
+        expected = expected_record(
+            transmission(setup, _PHASES, _GATE), bin_ns, tof_us, counts, tof_us * 1e3 / (2 * _RESOLVING_POWER)
+        )
+        return Spectrum(0.0, bin_ns, rng.poisson(expected + 5).astype(float), "counts", "simulation")
+    left = counts * 0.999 ** analyzer.law.lap(mz, condition.eject_us) * rng.normal(1, 0.003)
+    return counting_spectrum(
+        rng, analyzer, condition.eject_us, mz, left * (30 if instrument.icd else 1), moment.drift_ppm
+    )

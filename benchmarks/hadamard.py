@@ -1,0 +1,148 @@
+"""The inverse transform beside FFT routes and fht-cpu, and records through the real services."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy import fft
+from scipy.signal import max_len_seq
+
+import unlap
+from measure import report, seconds
+from unlap.bus.client import Bus, BusError
+from unlap.bus.keys import Stream
+from unlap.bus.server import prepare_server
+from unlap.hadamard.transform import Inverse
+from unlap.model.sequence import GateSequence, from_taps, from_text
+from unlap.simulate.records import GateFault, expected_record, transmission
+from unlap_services.bridge.publish import Publisher
+
+INSTRUMENT_HZ = 1526
+RECORDS_TO_A_FRAME = 256
+RUN_S = 20
+
+
+def microseconds(work: Callable[[], object], calls: int = 200) -> float:
+    return seconds(lambda: [work() is None for _ in range(calls)]) / calls * 1e6
+
+
+def fft_routes(sequence: GateSequence, record: np.ndarray) -> dict[str, Callable[[], np.ndarray]]:
+    """Each with its kernel's transform worked out beforehand."""
+    size, signs = len(sequence), (2.0 * sequence.open - 1) * 2 / (len(sequence) + 1)
+    direct, padded = np.conj(fft.rfft(signs)), 2 * size + 2
+    wrapped = fft.rfft(np.concatenate((signs[-np.arange(size)], np.zeros(3), signs[:0:-1])))
+    return {
+        "at 8191": lambda: fft.irfft(fft.rfft(record) * direct, size),
+        "padded to 16384": lambda: fft.irfft(fft.rfft(record, padded) * wrapped)[:size],
+    }
+
+
+def transform() -> None:
+    sequence = from_taps((13, 12, 11, 8))
+    record, inverse = np.random.default_rng(1).poisson(100, len(sequence)).astype(float), Inverse(sequence)
+    ours_us = microseconds(partial(inverse, record))
+    report("inverse of 8191 bins", f"{ours_us:.1f} us")
+    routes = fft_routes(sequence, record)
+    for name, route in routes.items():
+        assert np.allclose(route(), inverse(record))
+        taken_us = microseconds(route, 20)
+        report(
+            f"  scipy.fft, {name}",
+            f"{taken_us:.0f} us, {taken_us / ours_us:.1f} times ours",
+            "10",
+            taken_us >= 10 * ours_us,
+        )
+    import fht_cpu
+
+    slots, masks, work = inverse._slot_of.astype(np.intp), inverse._mask_of.astype(np.intp), np.zeros(8192)
+
+    def with_fht_cpu() -> np.ndarray:
+        np.take(record, slots, out=work, mode="wrap")
+        work[0] = 0
+        return fht_cpu.fht(work).take(masks) * (-2 / 8192)
+
+    assert np.allclose(with_fht_cpu(), inverse(record))
+    taken_us = microseconds(with_fht_cpu)
+    report(
+        "  fht-cpu with NumPy permutations", f"{taken_us:.1f} us", "no faster than ours", taken_us >= ours_us
+    )
+    for bits in (10, 13, 16, 18, 20):
+        sequence = from_text("".join(map(str, max_len_seq(bits)[0])))
+        work_of = partial(Inverse(sequence), np.ones(len(sequence)))
+        taken_us = microseconds(work_of, 2 ** max(17 - bits, 0))
+        report(
+            f"  {bits} bits",
+            f"{taken_us:.1f} us, {taken_us * 1e3 / len(sequence) / bits:.2f} ns per n log2 n",
+        )
+
+
+def stream(bus: Bus, rate_hz: float | None) -> tuple[float, int]:
+    """Records decoded a second, and the frames still waiting at the end. With no rate, as many as it takes."""
+    instrument, rng = unlap.load_instrument("ht-tof"), np.random.default_rng(1)
+    gate = transmission(instrument.hadamard, 2, GateFault(opening_ns=12))
+    expected = expected_record(gate, 40, np.array([88.06, 118.9]), np.array([0.2, 3]), np.array([100, 120]))
+    counts = rng.poisson(np.tile(expected, RECORDS_TO_A_FRAME)).astype(np.uint8)
+    publisher = Publisher(bus, instrument, threading.Event())
+
+    def send() -> None:
+        publisher.publish([unlap.Acquisition(unlap.Condition(name="all"), unlap.Spectrum(0, 40, counts))])
+
+    def waiting() -> int:
+        return bus.backlog(instrument.name)[Stream.RAW]
+
+    send()
+    while waiting():
+        time.sleep(0.05)
+    began, sent = time.monotonic(), 0
+    while (now := time.monotonic() - began) < RUN_S:
+        if (waiting() < 3) if rate_hz is None else (sent * RECORDS_TO_A_FRAME <= now * rate_hz):
+            send()
+            sent += 1
+        else:
+            time.sleep(0.005)
+    left = waiting()
+    return (sent - left) * RECORDS_TO_A_FRAME / (time.monotonic() - began), left
+
+
+def services(persist: bool) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        server = prepare_server(Path(folder), persist=persist)
+        children = [subprocess.Popen(server.command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)]
+        try:
+            with children[0].stdin as settings:
+                settings.write(server.settings.encode())
+            with closing(Bus.connect(server.url)) as bus:
+                for _ in range(100):
+                    try:
+                        bus.ping()
+                        break
+                    except BusError:
+                        time.sleep(0.05)
+                for role in ("decoder", "assigner", "validator", "recorder"):
+                    command = [sys.executable, "-m", "unlap_services", "run", role, "--data", folder]
+                    children.append(subprocess.Popen(command, env=os.environ | {"UNLAP_REDIS": server.url}))
+                case = f"16382-bin records, persistence {'on' if persist else 'off'}"
+                rate, left = stream(bus, INSTRUMENT_HZ)
+                report(
+                    f"{case}, at 1526/s", f"{left} frames waiting after {RUN_S} s", "no backlog", left <= 2
+                )
+                rate, _ = stream(bus, None)
+                report(f"{case}, flat out", f"{rate:.0f} records/s", "1526", rate >= INSTRUMENT_HZ)
+        finally:
+            for child in reversed(children):
+                child.terminate()
+                child.wait()
+
+
+if __name__ == "__main__":
+    transform()
+    services(persist=False)
+    services(persist=True)

@@ -1,0 +1,158 @@
+"""The commands under `unlap decode`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from unlap.model.errors import InputError
+from unlap_services.cli import options as opt
+from unlap_services.cli.output import number, print_json, print_notes, print_peaks, print_table
+
+if TYPE_CHECKING:
+    from unlap.icd.result import DecodedTrace
+    from unlap.model.instrument import Instrument
+    from unlap.model.spectrum import Spectrum
+
+Out = Annotated[Path | None, Parameter(help="Write the decoded spectrum, or the fit, to this CSV file.")]
+
+
+def hadamard(
+    file: Path,
+    /,
+    *,
+    instrument: opt.InstrumentOption,
+    out: Out = None,
+    no_correction: Annotated[
+        bool, Parameter(help="The plain inverse, with its echoes and no check.")
+    ] = False,
+    deflected: Annotated[Path | None, Parameter(help="The second detector's record.")] = None,
+    condition: Annotated[
+        str | None, Parameter(help="Use the sequence of the condition of this name.")
+    ] = None,
+    json: opt.Json = False,
+    plot: opt.Plot = None,
+) -> None:
+    """Demultiplex a record, correct it for the gate's fault, and find its peaks.
+
+    Example: `unlap decode hadamard record.csv --instrument ht-tof --out spectrum.csv`
+    """
+    from unlap.formats.csv_out import write_columns
+    from unlap.formats.instrument_file import load_instrument
+    from unlap.formats.read import read_spectrum
+    from unlap.hadamard.decode import decode_hadamard
+    from unlap.laps.candidates import fixed_mz
+    from unlap.model.arrays import number_or_none
+
+    known, record = load_instrument(instrument), read_spectrum(file)
+    if condition is not None and condition not in (one.name for one in known.conditions):
+        raise InputError(f"{instrument}: has no condition named {condition!r}")
+    known.hadamard_for(condition)
+    other = read_spectrum(deflected) if deflected else None
+    with opt.blaming(file):
+        found = decode_hadamard(
+            record, known, condition=condition, deflected=other, correction=not no_correction
+        )
+    rows = zip(found.peaks.rows(), fixed_mz(found.peaks, known), found.gains, strict=True)
+    peaks = [row | {"mz": mz, "multiplex_gain": number_or_none(gain)} for row, mz, gain in rows]
+    print_notes(found.peaks.notes)
+    if out:
+        write_columns(
+            out, {"tof_us": found.spectrum.tof_us, record.unit: found.spectrum.values, "sigma": found.sigma}
+        )
+    if plot:
+        from unlap_services.cli.plots import plot_peaks
+
+        plot_peaks(plot, file.name, found.spectrum, found.peaks)
+    if json:
+        print_json({"peaks": peaks, "gate": found.faults, "notes": list(found.peaks.notes)})
+        return
+    print_peaks(peaks)
+    if found.faults:
+        print(
+            "\nThe gate: "
+            + ", ".join(f"{name.replace('_', ' ')} {share:.1%}" for name, share in found.faults.items())
+        )
+
+
+def icd(
+    file: Path,
+    /,
+    *,
+    instrument: opt.InstrumentOption,
+    method: Annotated[
+        Literal["fit", "convolve"], Parameter(help="convolve is the published method.")
+    ] = "fit",
+    out: Out = None,
+    multiplier: Annotated[
+        Path | None, Parameter(help="The same shots' spectrum, for the extended one.")
+    ] = None,
+    eject_us: Annotated[float | None, Parameter(help="The ejection time of --multiplier.")] = None,
+    references: Annotated[str | None, Parameter(help="convolve: two ions that fix the mass axis.")] = None,
+    window_ns: Annotated[float, Parameter(help="convolve: half the window of the integral.")] = 288.0,
+    step_ns: Annotated[float | None, Parameter(help="convolve: the step between periods.")] = None,
+    discriminator_v: Annotated[float | None, Parameter(help="convolve: by default, the noise.")] = None,
+    time_unit: opt.TimeUnit = None,
+    json: opt.Json = False,
+    plot: opt.Plot = None,
+) -> None:
+    """Turn a pick-up trace into ions.
+
+    Example: `unlap decode icd trace.csv --instrument multum-icd --multiplier spectrum.csv --eject-us 450.3`
+    """
+    from unlap.formats.csv_out import write_columns
+    from unlap.formats.instrument_file import load_instrument
+    from unlap.formats.read import read_spectrum
+    from unlap.formats.target_list import read_targets
+
+    known, trace = load_instrument(instrument), read_spectrum(file, time_unit=time_unit)
+    if (multiplier is None) != (eject_us is None):
+        raise InputError("--multiplier and --eject-us go together")
+    if method == "fit" and (references or step_ns or discriminator_v is not None):
+        raise InputError("--references, --step-ns and --discriminator-v are for --method convolve")
+    settings: dict[str, Any] = {
+        "window_ns": window_ns,
+        "step_ns": step_ns,
+        "discriminator_v": discriminator_v,
+    }
+    settings["references"] = read_targets(references) if references else ()
+    with opt.blaming(file):
+        found = _decode_trace(trace, known, method, settings)
+    document, columns = found.document(), found.columns
+    if multiplier is not None and eject_us is not None:
+        from unlap.laps.extend import extend
+
+        ions, columns = extend(found, read_spectrum(multiplier, time_unit=time_unit), eject_us, known)
+        document["ions"] = ions
+    print_notes(found.notes)
+    if out:
+        write_columns(out, columns)
+    if plot:
+        from unlap_services.cli.plots import plot_columns
+
+        plot_columns(plot, file.name, columns)
+    if json:
+        print_json(document)
+        return
+    forms = {"mz": ".5f", "mz_sigma": ".5f", "period_us": ".6f", "intensity": ".1f"}
+    forms |= {"lap": "d", "tof_us": ".4f", "status": "s"} if multiplier else {}
+    print_table(
+        list(forms), ([number(ion[key], form) for key, form in forms.items()] for ion in document["ions"])
+    )
+    if found.pulse:
+        print(
+            "\nThe strongest ion's pulses: "
+            + ", ".join(f"{key} {value:.3g}" for key, value in found.pulse.items())
+        )
+
+
+def _decode_trace(
+    trace: "Spectrum", instrument: "Instrument", method: str, settings: dict[str, Any]
+) -> "DecodedTrace":
+    if method == "fit":
+        from unlap.icd.fit import fit_trace
+
+        return fit_trace(trace, instrument)
+    from unlap.icd.convolve import convolve_trace
+
+    return convolve_trace(trace, instrument, **settings)

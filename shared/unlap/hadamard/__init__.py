@@ -1,0 +1,1 @@
+"""From a multiplexed record to its spectrum and peaks."""

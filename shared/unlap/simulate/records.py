@@ -1,0 +1,48 @@
+"""Hadamard records of given ions, through a gate that may be faulty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import signal, special
+
+from unlap.model.arrays import Floats
+from unlap.model.instrument import Hadamard
+
+
+@dataclass(frozen=True, slots=True)
+class GateFault:
+    """Times are those of exponentials. The beam loses `depletion` when open, and recovers in `recovery_ns`."""
+
+    opening_ns: float = 0.0
+    closing_ns: float = 0.0
+    depletion: float = 0.0
+    recovery_ns: float = 200.0
+    leak: float = 0.0
+
+
+def transmission(setup: Hadamard, phases: int, fault: GateFault) -> Floats:
+    """The share of the beam that passes in each bin."""
+    bin_ns = setup.slot_ns / phases
+    pulse = np.arange(phases) < round((setup.pulse_ns or setup.slot_ns) / bin_ns)
+    wanted = np.outer(setup.gate.open, pulse).ravel().astype(float)
+    passed, level = wanted.copy(), 0.0
+    if fault.opening_ns or fault.closing_ns:
+        times = (max(fault.closing_ns, 1e-9) / bin_ns, max(fault.opening_ns, 1e-9) / bin_ns)
+        kept = [float(np.exp(-1 / time)) for time in times]
+        for k in range(-min(wanted.size, 64 * phases), wanted.size):  # the start follows on from the end
+            state = int(wanted[k])
+            passed[k] = state + (level - state) * times[state] * (1 - kept[state])
+            level = state + (level - state) * kept[state]
+    memory = np.exp(-bin_ns / fault.recovery_ns)
+    used = signal.lfilter([0, 1 - memory], [1, -memory], np.tile(wanted, 2))[wanted.size :]
+    return np.asarray(fault.leak + (1 - fault.leak) * passed * (1 - fault.depletion * used))
+
+
+def expected_record(gate: Floats, bin_ns: float, tof_us: Floats, counts: Floats, fwhm_ns: Floats) -> Floats:
+    """`counts` is what each ion gives to a bin in which the gate was fully open for it."""
+    spectrum = np.zeros(gate.size)
+    for place, count, width in zip(tof_us * 1e3 / bin_ns, counts, fwhm_ns / bin_ns / 2.355, strict=True):
+        bins = np.arange(int(place - 6 * width) - 1, int(place + 6 * width) + 3)
+        shares = special.ndtr((bins + 0.5 - place) / width) - special.ndtr((bins - 0.5 - place) / width)
+        np.add.at(spectrum, bins % gate.size, count * shares)
+    return np.asarray(np.fft.irfft(np.fft.rfft(spectrum) * np.fft.rfft(gate), gate.size).clip(0))

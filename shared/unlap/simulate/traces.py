@@ -1,0 +1,55 @@
+"""Pick-up traces of given ions: fading, widening pulses through a slow amplifier, on a ringing baseline."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import signal, special
+
+from unlap.model.arrays import Floats
+from unlap.model.instrument import Instrument
+from unlap.model.spectrum import Spectrum
+
+
+@dataclass(frozen=True, slots=True)
+class PickUp:
+    """Amounts are in ions. A pulse's edges blur by `edge` of the tube's length and `widening_ns` a lap."""
+
+    step_ns: float = 9.6
+    noise: float = 1.0
+    loss: float = 0.004
+    edge: float = 0.25
+    widening_ns: float = 0.3
+    amplifier_ns: float = 15.0
+    cable_ns: float = 20.0
+    undershoot: float = 0.0
+    ringing: float = 300.0
+    ringing_us: float = 8.0
+
+
+def pickup_trace(
+    rng: np.random.Generator, instrument: Instrument, length_us: float, mz: Floats, ions: Floats, how: PickUp
+) -> Spectrum:
+    law, icd = instrument.require_analyzer().law, instrument.icd
+    assert icd is not None
+    step_us, fine = how.step_ns * 1e-3, 4
+    times_us = np.arange(int(length_us / step_us) * fine) * step_us / fine
+    charge = np.zeros(times_us.size)
+    for period_us, count in zip(law.period_us(mz), ions, strict=True):
+        first_us = law.t0_us + how.cable_ns * 1e-3 + icd.pickup_fraction * period_us
+        laps = np.rint((times_us - first_us) / period_us).clip(0)
+        offset_us, tube_us = times_us - first_us - laps * period_us, icd.tube_fraction * period_us
+        blur_us = np.hypot(how.edge * tube_us, how.widening_ns * 1e-3 * laps)
+        near = np.flatnonzero(np.abs(offset_us) < tube_us / 2 + 6 * blur_us)
+        entered, left = (
+            special.ndtr((offset_us[near] + side * tube_us / 2) / blur_us[near]) for side in (1, -1)
+        )
+        charge[near] += count * (1 - how.loss) ** laps[near] * (entered - left)
+    for share, time_ns in ((1.0, how.amplifier_ns), (-how.undershoot, 300.0)):
+        kept = np.exp(-how.step_ns / fine / max(time_ns, 1e-9))
+        charge = share * signal.lfilter([1 - kept], [1, -kept], charge) + charge * (share <= 0)
+    times_us, charge = times_us[::fine], charge[::fine]
+    baseline = how.ringing * np.sin(2 * np.pi * times_us / how.ringing_us) * np.exp(-times_us / 40)
+    volts = (
+        charge + baseline + 10 * np.sin(times_us / 30) + rng.normal(0, how.noise, charge.size)
+    ) * icd.volts_per_ion
+    return Spectrum(0.0, how.step_ns, volts, "volts", "simulation")
