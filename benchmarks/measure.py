@@ -1,10 +1,9 @@
 """Timing and reporting, for all benchmarks."""
 
-import resource
 import statistics
-import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 
 def seconds(work: Callable[[], object], at_least_s: float = 1.0) -> float:
@@ -19,7 +18,8 @@ def seconds(work: Callable[[], object], at_least_s: float = 1.0) -> float:
 
 
 def peak_memory_mb() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    """Linux only. getrusage would count the peak of the process that started this one."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
 def report(case: str, result: str, target: str = "", met: bool | None = None) -> None:

@@ -12,6 +12,7 @@ import pytest
 import unlap
 from helpers import EXAMPLE, UNLAP, System, free_port, run_unlap, wait_for
 from unlap.bus.client import Bus
+from unlap.bus.keys import Stream
 
 REPLAY = (EXAMPLE, "--instrument", "infitof")
 
@@ -104,3 +105,31 @@ def test_what_stops_a_start_gets_a_plain_message(tmp_path):
     assert "cannot reach the bus" in refusal("--port", free_port(), "--data", tmp_path, "--redis", away)
     with System(tmp_path, "up", "infitof") as system:
         assert "another unlap" in refusal("--port", free_port(), "--data", system.data)
+
+
+def test_the_hadamard_scene_names_a_protein_and_outlives_bad_records(tmp_path):
+    with System(tmp_path, "demo", "hadamard") as system, closing(Bus.connect(system.bus_url)) as bus:
+        (short := tmp_path / "short.csv").write_text(
+            "tof_us,counts\n" + "".join(f"{i * 0.04:.2f},3\n" for i in range(99))
+        )
+        system.replay(short, "--instrument", "ht-tof")
+        wait_for(lambda: bus.backlog("ht-tof")[Stream.DEAD] == 1, "the dead letter")
+        assert "99 bins does not fit" in system.log.read_text()
+        cycles = system.cycles("hadamard")
+        wait_for(lambda: system.cycles("hadamard") > cycles, "a further cycle")
+        ions = system.get("/api/assignments?instrument=hadamard")[1]["ions"]
+    assert [ion["status"] for ion in ions if ion["formula"]] == ["validated"] * 5
+    states = [ion["charge_state"] for ion in ions if ion["charge_state"]]
+    assert len(states) >= 8
+    assert states[0]["neutral_mass"] == pytest.approx(12360.1, abs=1)
+
+
+def test_the_icd_scene_validates_from_one_ejection_time(tmp_path):
+    with System(tmp_path, "demo", "icd") as system:
+        wait_for(lambda: system.cycles("icd"), "a cycle")
+        ions = system.get("/api/assignments")[1]["ions"]
+    found = {ion["formula"]: (ion["status"], ion["peaks"][-1]["lap"]) for ion in ions if ion["formula"]}
+    assert found == {
+        name: ("validated", lap)
+        for name, lap in {"CF3+": 71, "C3F5+": 51, "C4F9+": 40, "C9F20N+": 26}.items()
+    }

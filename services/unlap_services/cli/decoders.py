@@ -134,7 +134,7 @@ def icd(
     if json:
         print_json(document)
         return
-    forms = {"mz": ".5f", "mz_sigma": ".5f", "period_us": ".6f", "intensity": ".1f"}
+    forms = {"mz": ".6f", "mz_sigma": ".6f", "period_us": ".6f", "intensity": ".1f"}
     forms |= {"lap": "d", "tof_us": ".4f", "status": "s"} if multiplier else {}
     print_table(
         list(forms), ([number(ion[key], form) for key, form in forms.items()] for ion in document["ions"])

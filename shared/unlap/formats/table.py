@@ -2,6 +2,7 @@
 
 import csv
 import re
+from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -134,22 +135,26 @@ class Table:
 
 def read_table(path: PathLike) -> Table:
     text, notes = read_text(path)
-    lines = text.split("\n")
+    lines, ends_open = text.rstrip("\n").split("\n"), not text.endswith("\n")
+    del text  # a long table should be in memory only once
     if max(map(len, lines)) > MAX_LINE_LENGTH:
         number = next(i for i, line in enumerate(lines, 1) if len(line) > MAX_LINE_LENGTH)
         raise InputError(f"{path}, line {number}: is longer than {MAX_LINE_LENGTH} characters")
-    filled = [i for i, line in enumerate(lines) if line.strip(' \t,;|"') and not line.startswith("```")]
+    filled = array("l", (i for i, line in enumerate(lines, 1) if line.strip(' \t,;|"`')))
     if not filled:
         raise InputError(f"{path}: is empty")
-    start, separator, headings = _find_start([lines[i] for i in filled[:MAX_TITLE_LINES]], str(path))
-    header = lines[filled[start - 1]] if headings else None
-    rows = [i for i in filled[start:] if lines[i] != header and not _is_comment(lines[i], separator)]
-    table = Table(str(path), headings, separator, [lines[i] for i in rows], [i + 1 for i in rows], [*notes])
+    start, separator, headings = _find_start([lines[i - 1] for i in filled[:MAX_TITLE_LINES]], str(path))
+    header = lines[filled[start - 1] - 1] if headings else None
+    rows = array(
+        "l",
+        (i for i in filled[start:] if lines[i - 1] != header and not _is_comment(lines[i - 1], separator)),
+    )
+    table = Table(str(path), headings, separator, [lines[i - 1] for i in rows], rows, [*notes])
     if table.lines and headings:
         _take_unit_row(table)
     if table.lines and _split(table.lines[-1], separator)[0].lower().rstrip(":") in ("total", "sum"):
         _drop_last_row(table, "is a total")
-    elif len(table.lines) > 2 and rows[-1] == len(lines) - 1:
+    elif len(table.lines) > 2 and rows[-1] == len(lines) and ends_open:
         _drop_cut_row(table)
     return table
 
@@ -201,7 +206,7 @@ def _numeric_width(line: str, separator: str) -> int:
 
 def _is_comment(line: str, separator: str) -> bool:
     """A row may start with # too, as a condition's name or a spreadsheet's error: then a number follows it."""
-    if not line.lstrip().startswith("#"):
+    if "#" not in line or not line.lstrip().startswith("#"):
         return False
     cells = _split(line, separator)
     is_row = re.match(r"#(\d|N/A|[A-Z/0]+[!?])", cells[0]) and any(map(_NUMBER.fullmatch, cells[1:]))

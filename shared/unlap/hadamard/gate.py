@@ -129,7 +129,7 @@ def _echo_noise(plain: Floats, support: Bools, phases: int, least_noise: float) 
     lags = (
         np.roll(plain, -near[0]).reshape(-1, phases)
         @ shape[near % phases]
-        / max(np.linalg.norm(shape), 1e-300)
+        / max(float(np.linalg.norm(shape)), 1e-300)
     )
     return max(robust_spread(lags), least_noise, 1e-100)
 

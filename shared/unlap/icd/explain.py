@@ -21,9 +21,9 @@ MAX_TRAINS = 80
 THRESHOLD = 6.5
 """In standard deviations, of which noise gives about 4.5 somewhere among the trial periods."""
 
-_MOST_REFUSALS = 6
+_MOST_REFUSALS = 5
 _SHAPE_ERROR = 0.002
-_LAST_SWEEPS, _CLOSE_SWEEPS = 4, 8
+_LAST_SWEEPS, _CLOSE_SWEEPS = 6, 8
 _NEARLY = 0.3
 _SPIKE = 10.0
 _HARMONIC_SHARE = 1e-3
@@ -50,15 +50,29 @@ class Explanation:
         return self.trace - self.baseline - self.pulses
 
     def grow(self) -> None:
+        """Twice, since what was refused on a rough fit may be plain on a finished one."""
+        for again in (False, True):
+            self._barred = []
+            self._add_trains(_MOST_REFUSALS - 2 * again)
+            if not self.trains:
+                break
+            self._drop_false_neighbours()
+            for _ in range(_LAST_SWEEPS):
+                if self._sweep(last=True) < 2:
+                    break
+        for train in self.trains:
+            train.covariance = train.covariance * train.scatter(self.rest, self.weights)
+
+    def _add_trains(self, most_refusals: int) -> None:
         barred = self._barred
-        while len(self.trains) < MAX_TRAINS and len(barred) < _MOST_REFUSALS:
+        while len(self.trains) < MAX_TRAINS and len(barred) < most_refusals:
             passed_over = barred + [one.values[tr.PERIOD] for one in self.trains]
             search = best_leads if self.trains else first_leads
             leads = search(self.rest * self.weights * self.noise, self.periods, self.expect, passed_over)
             if leads[0].score < THRESHOLD - 1:
                 break
             # Leads nearly as strong as the best are tried with it. If they were its ghosts, they are gone by then.
-            least = max(_NEARLY * leads[0].score, THRESHOLD - 1)
+            least = min(max(_NEARLY * leads[0].score, 3 * THRESHOLD), leads[0].score)
             added = 0
             for lead in leads[: MAX_TRAINS - len(self.trains)] if self.trains else leads[:1]:
                 if lead.score >= least and (found := self._try(lead)) is not None:
@@ -70,10 +84,6 @@ class Explanation:
                 self._sweep(last=False)
             else:
                 barred.append(leads[0].period)
-        self._drop_false_neighbours()
-        for _ in range(_LAST_SWEEPS if self.trains else 0):
-            if self._sweep(last=True) < 3:
-                break
 
     def _drop_false_neighbours(self) -> None:
         """A weak train beside a strong one may be only that one's changing shape. Let the shape try instead."""
@@ -101,15 +111,28 @@ class Explanation:
         if not self.trains:
             self._stop_at_ejection(found)
         found.fit(self.rest, self.weights, shape, pickup)
+        if found.values[tr.AREA] <= 0 or self._is_part_of_another(found, 0.002):
+            return None
         # The baseline has taken in some of these pulses, and a stronger train those that lie under its own.
         rest = self.trace - self.pulses - self._baseline([*self.trains, found], found.signal(self.trace.size))
         found.fit(rest, self._clear_weights(found), shape, pickup)
-        for other in self.trains:  # pulses that never part from another train's, or barely, are that train's
-            if self._apart(found, other) < (
-                4 if found.values[tr.AREA] < 0.01 * other.values[tr.AREA] else 1.2
-            ):
-                return None
-        return found if self._is_real(found, rest) else None
+        hosts = [other for other in self.trains if self._apart(found, other) < _NEAR]
+        if hosts and not self._is_part_of_another(found, 0.01):
+            self.pulses[found.at] += found.drawn
+            self._settle([*hosts, found], _CLOSE_SWEEPS // 2)
+            self.pulses[found.at] -= found.drawn
+            rest = self.rest
+        if not self._is_part_of_another(found, 0.01) and self._is_real(found, rest):
+            return found
+        self._settle(hosts, 1)
+        return None
+
+    def _is_part_of_another(self, train: Train, share: float) -> bool:
+        """Pulses that never part from another train's are that train's, as are those under `share` that barely do."""
+        return any(
+            self._apart(train, other) < (4 if train.values[tr.AREA] < share * other.values[tr.AREA] else 1.2)
+            for other in self.trains
+        )
 
     def _apart(self, one: Train, other: Train) -> float:
         return float(
@@ -122,7 +145,7 @@ class Explanation:
         if self.trains:
             first = self.trains[0].values
             values[tr.WIDENING] = first[tr.WIDENING]
-            values[tr.LOG_WIDTH] -= first[tr.WIDENING] / 2
+            values[tr.LOG_WIDTH] -= np.log(self.trains[0].width(0.5) / self.trains[0].width(0.0))
             values[tr.FADING] = first[tr.FADING] * first[tr.PERIOD] / lead.period
             sigma = np.array(
                 [np.inf, 0.1 + 0.4 * abs(values[tr.FADING]), 0.15 * lead.width, np.inf, 0.15, 0.25]
@@ -136,6 +159,8 @@ class Explanation:
             return False
         if self.trains and abs(train.values - train.prior)[tr.FADING] > 6 * train.prior_sigma[tr.FADING]:
             return False  # it fades as no other ion does
+        if self.trains and train.values[tr.FADING] < min(self.trains[0].values[tr.FADING], 0) - 0.5:
+            return False
         for (
             other
         ) in self.trains:  # at a whole multiple of a period, every pulse meets the same error of shape
@@ -162,12 +187,15 @@ class Explanation:
             one for one in self.trains if sum(self._apart(one, other) < _NEAR for other in self.trains) > 1
         ]
         moved = max([self._refit(train, freely=last and train not in close) for train in list(self.trains)])
-        for _ in range(_CLOSE_SWEEPS):  # trains that share pulses settle slowly
-            if (
-                max((self._refit(train, freely=False) for train in close if train in self.trains), default=0)
-                < 0.5
-            ):
-                break
+        self._settle(close, _CLOSE_SWEEPS)
+        for train in self.trains[1:]:
+            self.pulses[train.at] -= train.drawn
+            if self._is_real(train, self.rest):
+                self.pulses[train.at] += train.drawn
+            else:
+                self.trains.remove(train)
+                self._barred.append(train.values[tr.PERIOD])
+                moved = np.inf
         first = self.trains[0]
         period = first.values[tr.PERIOD]
         self.expect = replace(
@@ -179,14 +207,16 @@ class Explanation:
         self._weigh()
         return moved
 
+    def _settle(self, trains: list[Train], rounds: int) -> None:
+        """Trains that share pulses need several turns each."""
+        for _ in range(rounds):
+            if max([self._refit(train, freely=False) for train in trains], default=0) < 0.5:
+                break
+
     def _refit(self, train: Train, *, freely: bool) -> float:
         self.pulses[train.at] -= train.drawn
         signal, before, first = self.rest, train.values, self.trains[0]
         train.fit(signal, self.weights, tr.GAUSSIAN if train is first else first.shape, self.expect.pickup)
-        if train is not first and not self._is_real(train, signal):
-            self.trains.remove(train)
-            self._barred.append(train.values[tr.PERIOD])
-            return np.inf
         train.correct(signal, self.weights, freely=freely, lends=train is first)
         self.pulses[train.at] += train.drawn
         which = [tr.AREA, tr.PERIOD]

@@ -14,7 +14,9 @@ from unlap.icd.spline import Spline
 from unlap.model.arrays import Floats, Ints, kernel
 
 AREA, FADING, DELAY, PERIOD, LOG_WIDTH, WIDENING = range(6)
-"""A train's parameters: a pulse's area is AREA exp(-FADING u), and its width exp(LOG_WIDTH + WIDENING u)."""
+"""A train's parameters: a pulse's area is AREA exp(-FADING u). Its width starts at exp(LOG_WIDTH) and,
+as a spread that grows with time adds in quadrature, ends exp(WIDENING) times that.
+"""
 
 BEFORE, AFTER, STEPS, ORDERS = 2.0, 3.5, 64, 7
 Z = np.arange(round((BEFORE + AFTER) * STEPS) + 1) / STEPS - BEFORE
@@ -42,7 +44,9 @@ class Train:
     _z: Floats = field(default_factory=lambda: np.zeros(0))
 
     def width(self, u: Floats | float) -> Floats:
-        return np.asarray(np.exp(self.values[LOG_WIDTH] + self.values[WIDENING] * u))
+        return np.asarray(
+            np.exp(self.values[LOG_WIDTH]) * np.sqrt(1 + np.expm1(2 * self.values[WIDENING]) * u**2)
+        )
 
     def centres(self, pickup: float, size: int) -> Floats:
         """Of the passes from the first on. Those before the trace's start are negative."""
@@ -51,6 +55,13 @@ class Train:
 
     def signal(self, size: int) -> Floats:
         return np.bincount(self.at, self.drawn, size).astype(float)
+
+    def scatter(self, rest: Floats, weights: Floats) -> float:
+        """How much more its pulses' times scatter than noise explains, as a variance, and at least 1."""
+        slope = np.gradient(self.drawn) * weights[self.at]
+        information = np.bincount(self.passes, slope * np.gradient(self.drawn))
+        pulls = np.bincount(self.passes, slope * rest[self.at]) ** 2
+        return max(float(pulls.sum() / max(information.sum(), 1e-300)), 1.0)
 
     def core(self) -> Ints:
         """The samples in which the train could pass for baseline, or the baseline for it."""
@@ -146,13 +157,14 @@ def _draw(
     values: Floats, pickup: float, size: int, at: Ints, passes: Ints, shape: Floats, rows: Floats
 ) -> None:
     """Rows 0 to 5 take the derivatives by each parameter, row 6 the signal, and row 7 each sample's z."""
-    last, u, width, height = -1, 0.0, 1.0, 0.0
+    last, u, width, height, growth = -1, 0.0, 1.0, 0.0, 0.0
     for k in range(at.size):
         laps = pickup + passes[k]
         centre = values[DELAY] + laps * values[PERIOD]
         if passes[k] != last:
             last, u = passes[k], min(max(centre / size, 0.0), 1.0)
-            width = np.exp(values[LOG_WIDTH] + values[WIDENING] * u)
+            grown = np.expm1(2 * values[WIDENING]) * u * u
+            width, growth = np.exp(values[LOG_WIDTH]) * np.sqrt(1 + grown), (grown + u * u) / (1 + grown)
             height = np.exp(-values[FADING] * u) / width
         z = (at[k] - centre) / width
         place = min(max((z + BEFORE) * STEPS, 0.0), shape.shape[0] - 1.000001)
@@ -169,5 +181,5 @@ def _draw(
         signal, slope = values[AREA] * unit, values[AREA] * height * (high - low) * STEPS
         rows[AREA, k], rows[FADING, k] = unit, -u * signal
         rows[DELAY, k], rows[PERIOD, k] = -slope / width, -slope / width * laps
-        rows[LOG_WIDTH, k], rows[WIDENING, k] = -signal - slope * z, -u * (signal + slope * z)
+        rows[LOG_WIDTH, k], rows[WIDENING, k] = -signal - slope * z, -growth * (signal + slope * z)
         rows[6, k], rows[7, k] = signal, z

@@ -59,7 +59,8 @@ def sight_ions(evidence: Evidence, beliefs: Beliefs, target_roots: Floats) -> Si
     seen = _look(evidence, *ions)
     if (lone := _lone_ions(evidence, seen)) is None:
         return seen
-    return _look(evidence, *(np.concatenate(pair) for pair in zip(ions, lone, strict=True)))
+    both: list[Records] = [np.concatenate(pair) for pair in zip(ions, lone, strict=True)]
+    return _look(evidence, *both)
 
 
 def _allot(beliefs: Beliefs, target_count: int, peak_count: int) -> tuple[Ints, Ints]:

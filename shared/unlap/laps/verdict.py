@@ -189,7 +189,9 @@ def _measure(evidence: Evidence, seen: Sightings, scale_sigma_ppm: float) -> _Me
         # Peaks that scatter more than chance allows widen the error; chance itself must not.
         widen = np.where(birge2 > 1 + 2 * np.sqrt(2 / np.maximum(count - 1, 1)), birge2, 1)
         relative = 2 * np.sqrt(widen / precision / root**2 + (scale_sigma_ppm * 1e-6) ** 2)
-        measured = (own & ~np.isnan(areas)).astype(float)
+        known = own & ~np.isnan(areas)
+        counted = known & ~np.array([bool(one.condition.pickup) for one in evidence.cycle])  # in other units
+        measured = np.where(counted.any(axis=1, keepdims=True), counted, known).astype(float)
         intensity = np.nansum(areas * measured, axis=1) / measured.sum(axis=1)
         variances = np.where(measured > 0, of_peaks(evidence.intensity_sigma, 0) ** 2, 0)
         intensity_sigma = np.sqrt(variances.sum(axis=1)) / measured.sum(axis=1)

@@ -1,0 +1,43 @@
+"""Peak finding beside scipy.signal.find_peaks: speed, and accuracy on tailing peaks."""
+
+from functools import partial
+
+import numpy as np
+from scipy import ndimage, signal
+
+import unlap
+from measure import report, seconds
+
+
+def spectrum(size: int, count: int) -> tuple[unlap.Spectrum, np.ndarray]:
+    """Drawn ion by ion: 10 ns peaks of 100 to 100,000 ions, a tenth of them in a 15 ns tail."""
+    rng = np.random.default_rng(1)
+    centres = (np.arange(count) + rng.uniform(0.3, 0.7, count)) * size / count
+    times = np.repeat(centres, (10 ** rng.uniform(2, 5, count)).astype(int))
+    times += rng.normal(0, 10 / 2.355, times.size) + rng.exponential(15, times.size) * (
+        rng.random(times.size) < 0.1
+    )
+    counts = np.bincount(np.rint(times).astype(int), minlength=size)[:size] + rng.poisson(0.2, size)
+    return unlap.Spectrum(0, 1, counts), centres
+
+
+def by_unlap(data: unlap.Spectrum) -> np.ndarray:
+    return unlap.find_peaks(data).tof_us * 1e3
+
+
+def by_scipy(data: unlap.Spectrum) -> np.ndarray:
+    """Told the width and a suitable threshold, which unlap has to find."""
+    return signal.find_peaks(ndimage.gaussian_filter1d(data.values, 3), height=2, prominence=2)[0].astype(
+        float
+    )
+
+
+if __name__ == "__main__":
+    for size, count in ((15_000, 30), (1_000_000, 30)):
+        data, centres = spectrum(size, count)
+        for name, method in (("unlap", by_unlap), ("  scipy.signal.find_peaks", by_scipy)):
+            errors = np.abs(method(data)[:, None] - centres)
+            found, false = errors.min(axis=0) < 5, int(np.sum(errors.min(axis=1) >= 5))
+            rms = np.sqrt(np.mean(errors.min(axis=0)[found] ** 2))
+            result = f"{seconds(partial(method, data)) * 1e3:.1f} ms; {found.sum()} found, {false} false, {rms:.2f} ns rms"
+            report(f"{name}, {size} bins, {count} peaks", result)
