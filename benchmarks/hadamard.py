@@ -85,7 +85,10 @@ def transform() -> None:
 
 
 def stream(bus: Bus, rate_hz: float | None) -> tuple[float, int]:
-    """Records decoded a second, and the frames still waiting at the end. With no rate, as many as it takes."""
+    """Records decoded a second, and the frames still waiting at the end.
+
+    With no rate, as many as it takes.
+    """
     instrument, rng = unlap.load_instrument("ht-tof"), np.random.default_rng(1)
     gate = transmission(instrument.hadamard, 2, GateFault(opening_ns=12))
     expected = expected_record(gate, 40, np.array([88.06, 118.9]), np.array([0.2, 3]), np.array([100, 120]))

@@ -39,5 +39,6 @@ if __name__ == "__main__":
             errors = np.abs(method(data)[:, None] - centres)
             found, false = errors.min(axis=0) < 5, int(np.sum(errors.min(axis=1) >= 5))
             rms = np.sqrt(np.mean(errors.min(axis=0)[found] ** 2))
-            result = f"{seconds(partial(method, data)) * 1e3:.1f} ms; {found.sum()} found, {false} false, {rms:.2f} ns rms"
+            taken_ms = seconds(partial(method, data)) * 1e3
+            result = f"{taken_ms:.1f} ms; {found.sum()} found, {false} false, {rms:.2f} ns rms"
             report(f"{name}, {size} bins, {count} peaks", result)

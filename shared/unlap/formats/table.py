@@ -205,7 +205,7 @@ def _numeric_width(line: str, separator: str) -> int:
 
 
 def _is_comment(line: str, separator: str) -> bool:
-    """A row may start with # too, as a condition's name or a spreadsheet's error: then a number follows it."""
+    """A row may start with # too, as a condition's name or a spreadsheet's error: then a number follows."""
     if "#" not in line or not line.lstrip().startswith("#"):
         return False
     cells = _split(line, separator)

@@ -116,7 +116,10 @@ def _corrected(
 def _above_leftovers(
     checked: list[Checked], net: Floats, inverted: Inverted
 ) -> tuple[list[Checked], tuple[str, ...]]:
-    """A source that flickers leaves echoes that no correction removes. What is far below them is only noted."""
+    """A source that flickers leaves echoes that no correction removes.
+
+    What is far below them is only noted.
+    """
     support = support_of([one.hump for one in checked], net.size, 2 * inverted.pulse_bins + 2)
     limit = -_LEFTOVER_SHARE * float(net[~support].min(initial=0))
     times = [

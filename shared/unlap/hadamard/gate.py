@@ -28,7 +28,10 @@ _KINDS = ("slow_opening", "slow_closing", "depletion")
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Terms:
-    """A term is a pattern over the slots. `spikes[term, i]` is its inverse at `lags[i]` slots. `kinds` index `_KINDS`."""
+    """A term is a pattern over the slots.
+
+    `spikes[term, i]` is its inverse at `lags[i]` slots. `kinds` index `_KINDS`.
+    """
 
     patterns: Floats
     lags: Ints

@@ -31,7 +31,10 @@ _NEAR = 8.0  # widths between two trains' last pulses
 
 
 class Explanation:
-    """`rest` is the trace less the baseline and every train. The first train lends its shape to the others."""
+    """`rest` is the trace less the baseline and every train.
+
+    The first train lends its shape to the others.
+    """
 
     def __init__(
         self, trace: Floats, usable: Floats, periods: tuple[float, float], expect: Expectation
@@ -71,7 +74,8 @@ class Explanation:
             leads = search(self.rest * self.weights * self.noise, self.periods, self.expect, passed_over)
             if leads[0].score < THRESHOLD - 1:
                 break
-            # Leads nearly as strong as the best are tried with it. If they were its ghosts, they are gone by then.
+            # Leads nearly as strong as the best are tried with it. If they were its ghosts, they are gone
+            # by then.
             least = min(max(_NEARLY * leads[0].score, 3 * THRESHOLD), leads[0].score)
             added = 0
             for lead in leads[: MAX_TRAINS - len(self.trains)] if self.trains else leads[:1]:
@@ -86,7 +90,10 @@ class Explanation:
                 barred.append(leads[0].period)
 
     def _drop_false_neighbours(self) -> None:
-        """A weak train beside a strong one may be only that one's changing shape. Let the shape try instead."""
+        """A weak train beside a strong one may be only that one's changing shape.
+
+        Let the shape try instead.
+        """
         for weak in sorted(self.trains[1:], key=lambda train: train.values[tr.AREA]):
             host = max(
                 (other for other in self.trains if self._apart(weak, other) < _NEAR),
@@ -128,7 +135,7 @@ class Explanation:
         return None
 
     def _is_part_of_another(self, train: Train, share: float) -> bool:
-        """Pulses that never part from another train's are that train's, as are those under `share` that barely do."""
+        """Whether its pulses never part from another train's, or are under `share` of those and barely do."""
         return any(
             self._apart(train, other) < (4 if train.values[tr.AREA] < share * other.values[tr.AREA] else 1.2)
             for other in self.trains
@@ -181,7 +188,10 @@ class Explanation:
         )
 
     def _sweep(self, *, last: bool) -> float:
-        """Fit the baseline and each train again, given all the others. Returns how far they moved, in sigmas."""
+        """Fit the baseline and each train again, given all the others.
+
+        Returns how far they moved, in sigmas.
+        """
         self.baseline = self._baseline(self.trains)
         close = [
             one for one in self.trains if sum(self._apart(one, other) < _NEAR for other in self.trains) > 1

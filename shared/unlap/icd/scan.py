@@ -26,7 +26,7 @@ class Lead:
 
 @dataclass(frozen=True, slots=True)
 class Expectation:
-    """A pulse's squared width is (tube * period)^2 + `blur2`, and each pass has `kept` of the last one's ions."""
+    """A pulse's squared width is (tube * period)^2 + `blur2`, and a lap leaves `kept` of the ions."""
 
     pickup: float
     tube: float

@@ -21,7 +21,10 @@ as a spread that grows with time adds in quadrature, ends exp(WIDENING) times th
 BEFORE, AFTER, STEPS, ORDERS = 2.0, 3.5, 64, 7
 Z = np.arange(round((BEFORE + AFTER) * STEPS) + 1) / STEPS - BEFORE
 GAUSSIAN = np.zeros((Z.size, ORDERS))
-"""A shape is a table over Z of Legendre coefficients in u. This one is only the first ion's starting point."""
+"""A shape is a table over Z of Legendre coefficients in u.
+
+This one is only the first ion's starting point.
+"""
 GAUSSIAN[:, 0] = np.exp(-4 * np.log(2) * Z**2) * 2 * np.sqrt(np.log(2) / np.pi)
 
 _DETAILS = ((2, 1), (4, 3), (10, ORDERS))
@@ -68,7 +71,10 @@ class Train:
         return self.at if self.detail >= 0 else self.at[np.abs(self._z) < 1.2]
 
     def fit(self, signal: Floats, weights: Floats, shape: Floats, pickup: float) -> float:
-        """Fit the parameters to `signal`, from which all else has been taken. Returns the fall in chi-square."""
+        """Fit the parameters to `signal`, from which all else has been taken.
+
+        Returns the fall in chi-square.
+        """
         self._choose_samples(pickup, signal.size)
         seen, weight = signal[self.at], weights[self.at]
         rows, precision = np.empty((8, self.at.size)), self.prior_sigma**-2.0

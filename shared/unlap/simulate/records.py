@@ -11,7 +11,10 @@ from unlap.model.instrument import Hadamard
 
 @dataclass(frozen=True, slots=True)
 class GateFault:
-    """Times are those of exponentials. The beam loses `depletion` when open, and recovers in `recovery_ns`."""
+    """Times are those of exponentials.
+
+    The beam loses `depletion` when open, and recovers in `recovery_ns`.
+    """
 
     opening_ns: float = 0.0
     closing_ns: float = 0.0
