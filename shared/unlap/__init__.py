@@ -32,6 +32,7 @@ __all__ = [  # noqa: F405
     "plan",
     "read",
     "read_cycle",
+    "read_slices",
 ]
 
 

@@ -3,6 +3,7 @@
 from unlap.formats.instrument_file import load_instrument as load_instrument
 from unlap.formats.read import read as read
 from unlap.formats.read import read_cycle as read_cycle
+from unlap.formats.read import read_slices as read_slices
 from unlap.hadamard.decode import decode_hadamard as decode_hadamard
 from unlap.icd.convolve import convolve_trace as convolve_trace
 from unlap.icd.fit import fit_trace as fit_trace

@@ -92,6 +92,16 @@ def test_the_users_own_server_with_one_more_decoder(tmp_path, redis_url):
         assert (extra.returncode, bus.services()) == (0, set())
 
 
+def test_replay_cuts_a_long_run_into_cycles(redis_url, reference):
+    events = reference / "files/isoltrap-events/test_run455.csv"
+    command = ("replay", events, "--instrument", "riken-mrtof", "--eject-us", 100, "--redis", redis_url)
+    with closing(Bus.connect(redis_url)) as bus:
+        bus.client.flushall()
+        assert "Sent 5 cycles" in run_unlap(*command, "--sweeps", 1000).stdout
+        assert bus.backlog("riken-mrtof")[Stream.RAW] == 5
+    assert "leave out --cycles" in run_unlap(*command, "--sweeps", 1000, "--cycles", 2).stderr
+
+
 def test_what_stops_a_start_gets_a_plain_message(tmp_path):
     def refusal(*arguments):
         done = run_unlap("up", "infitof", "--no-browser", *arguments)

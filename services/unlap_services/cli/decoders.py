@@ -30,6 +30,7 @@ def hadamard(
     condition: Annotated[
         str | None, Parameter(help="Use the sequence of the condition of this name.")
     ] = None,
+    reading: opt.Reading = opt.AS_STATED,
     json: opt.Json = False,
     plot: opt.Plot = None,
 ) -> None:
@@ -44,11 +45,11 @@ def hadamard(
     from unlap.laps.candidates import fixed_mz
     from unlap.model.arrays import number_or_none
 
-    known, record = load_instrument(instrument), read_spectrum(file)
+    known, record = load_instrument(instrument), read_spectrum(file, **reading.keywords())
     if condition is not None and condition not in (one.name for one in known.conditions):
         raise InputError(f"{instrument}: has no condition named {condition!r}")
     known.hadamard_for(condition)
-    other = read_spectrum(deflected) if deflected else None
+    other = read_spectrum(deflected, **reading.keywords()) if deflected else None
     with opt.blaming(file):
         found = decode_hadamard(
             record, known, condition=condition, deflected=other, correction=not no_correction
@@ -92,7 +93,7 @@ def icd(
     window_ns: Annotated[float, Parameter(help="convolve: half the window of the integral.")] = 288.0,
     step_ns: Annotated[float | None, Parameter(help="convolve: the step between periods.")] = None,
     discriminator_v: Annotated[float | None, Parameter(help="convolve: by default, the noise.")] = None,
-    time_unit: opt.TimeUnit = None,
+    reading: opt.Reading = opt.AS_STATED,
     json: opt.Json = False,
     plot: opt.Plot = None,
 ) -> None:
@@ -105,7 +106,7 @@ def icd(
     from unlap.formats.read import read_spectrum
     from unlap.formats.target_list import read_targets
 
-    known, trace = load_instrument(instrument), read_spectrum(file, time_unit=time_unit)
+    known, trace = load_instrument(instrument), read_spectrum(file, **reading.keywords())
     if (multiplier is None) != (eject_us is None):
         raise InputError("--multiplier and --eject-us go together")
     if method == "fit" and (references or step_ns or discriminator_v is not None):
@@ -122,7 +123,7 @@ def icd(
     if multiplier is not None and eject_us is not None:
         from unlap.laps.extend import extend
 
-        ions, columns = extend(found, read_spectrum(multiplier, time_unit=time_unit), eject_us, known)
+        ions, columns = extend(found, read_spectrum(multiplier, **reading.keywords()), eject_us, known)
         document["ions"] = ions
     print_notes(found.notes)
     if out:

@@ -12,14 +12,14 @@ from unlap_services.cli import options as opt
 from unlap_services.cli.output import number, print_json, print_notes, print_peaks, print_table
 
 
-def info(file: Path, /, *, time_unit: opt.TimeUnit = None, json: opt.Json = False) -> None:
+def info(file: Path, /, *, reading: opt.Reading = opt.AS_STATED, json: opt.Json = False) -> None:
     """Say what a file holds.
 
     Example: `unlap info spectrum.csv`
     """
     from unlap.formats.read import read
 
-    content = read(file, time_unit=time_unit)
+    content = read(file, **reading.keywords())
     document: dict[str, Any] = dict.fromkeys(("format", "bins", "bin_ns", "start_us", "total"))
     if isinstance(content, list):
         print_notes(note for one in content for note in one.data.notes)
@@ -50,7 +50,7 @@ def peaks(
     /,
     *,
     instrument: opt.OptionalInstrument = None,
-    time_unit: opt.TimeUnit = None,
+    reading: opt.Reading = opt.AS_STATED,
     json: opt.Json = False,
     plot: opt.Plot = None,
 ) -> None:
@@ -64,11 +64,11 @@ def peaks(
     from unlap.peaks.find import find_peaks
 
     known = load_instrument(instrument) if instrument else None
-    spectrum = read_spectrum(file, time_unit=time_unit)
+    spectrum = read_spectrum(file, **reading.keywords())
     found = find_peaks(spectrum)
-    rows: list[dict[str, Any]] = [
-        row | {"mz": mz} for row, mz in zip(found.rows(), fixed_mz(found, known), strict=True)
-    ]
+    scale = spectrum.us_per_root_mz
+    masses = ((found.tof_us / scale) ** 2).tolist() if scale else fixed_mz(found, known)
+    rows: list[dict[str, Any]] = [row | {"mz": mz} for row, mz in zip(found.rows(), masses, strict=True)]
     print_notes(found.notes)
     if plot:
         from unlap_services.cli.plots import plot_peaks
@@ -91,7 +91,7 @@ def assign(
     elements: Annotated[
         str | None, Parameter(help="Suggest formulae from these: CHNO, or C9H20N2O4.")
     ] = None,
-    time_unit: opt.TimeUnit = None,
+    reading: opt.Reading = opt.AS_STATED,
     json: opt.Json = False,
     plot: opt.Plot = None,
 ) -> None:
@@ -108,7 +108,7 @@ def assign(
 
     known = load_instrument(instrument)
     formulae = None if targets is None else read_targets(targets)
-    cycle = read_cycle(files, known, eject_us=opt.numbers(eject_us, "--eject-us"), time_unit=time_unit)
+    cycle = read_cycle(files, known, eject_us=opt.numbers(eject_us, "--eject-us"), **reading.keywords())
     spectra, found = zip(*(decode(one, known) for one in cycle), strict=True)
     print_notes(note for one in found for note in one.notes)
     as_peaks = [Acquisition(one.condition, peaks) for one, peaks in zip(cycle, found, strict=True)]

@@ -108,7 +108,7 @@ def mass(
     reference: Annotated[str | None, Parameter(help="The formula of the ion whose mass is known.")] = None,
     eject_us: opt.EjectUs = None,
     targets: opt.Targets = None,
-    time_unit: opt.TimeUnit = None,
+    reading: opt.Reading = opt.AS_STATED,
     json: opt.Json = False,
 ) -> None:
     """Measure masses against one reference ion, and give their Birge-scaled means.
@@ -138,7 +138,7 @@ def mass(
         else:
             known = known if targets is None else known.with_targets(read_targets(targets))
             cycle = read_cycle(
-                files, known, eject_us=opt.numbers(eject_us, "--eject-us"), time_unit=time_unit
+                files, known, eject_us=opt.numbers(eject_us, "--eject-us"), **reading.keywords()
             )
             flights, notes = identify_flights(cycle, known, reference)
         masses = measure_masses(flights, reference, known.require_analyzer())

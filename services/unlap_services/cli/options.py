@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
 from unlap.model.errors import InputError
+from unlap_services.cli.output import show_progress
 
 _INSTRUMENT = "An instrument file, or a preset: infitof, riken-mrtof, multum-icd or ht-tof."
 
@@ -17,9 +19,6 @@ Json = Annotated[bool, Parameter(help="Print one JSON document in place of the t
 Plot = Annotated[Path | None, Parameter(help="Also write the plot to this HTML file, which works offline.")]
 EjectUs = Annotated[str | None, Parameter(help="One ejection time for each spectrum: 123.11,153.03.")]
 Targets = Annotated[str | None, Parameter(help="Formulae separated by commas, or a file with one to a line.")]
-TimeUnit = Annotated[
-    Literal["s", "ms", "us", "ns", "ps"] | None, Parameter(help="For a file that does not state its own.")
-]
 Redis = Annotated[str, Parameter(help="The bus, as redis://:PASSWORD@HOST:PORT.", env_var="UNLAP_REDIS")]
 OptionalRedis = Annotated[
     str | None, Parameter(help="Use this Redis or Valkey in place of an embedded one.", env_var="UNLAP_REDIS")
@@ -34,6 +33,27 @@ Data = Annotated[Path, Parameter(help="The folder of the history.", env_var="UNL
 NoBrowser = Annotated[bool, Parameter(help="Do not open the dashboard.", env_var="UNLAP_NO_BROWSER")]
 
 PORT, HOST, DATA = 5006, "127.0.0.1", Path("unlap-data")
+
+
+@Parameter(name="*", group="Reading")
+@dataclass(frozen=True)
+class Reading:
+    time_unit: Annotated[
+        Literal["s", "ms", "us", "ns", "ps"] | None, Parameter(help="For a file that does not state its own.")
+    ] = None
+    bin_ns: Annotated[float | None, Parameter(help="The step of a file with no times, or a list's tick.")] = (
+        None
+    )
+    channel: Annotated[str | None, Parameter(help="Of a FAST ComTec or TDMS file.")] = None
+    edge: Annotated[Literal["rising", "falling"] | None, Parameter(help="Of a list's events.")] = None
+    tag: Annotated[int | None, Parameter(help="Only a list's events with these tag bits.")] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """For `unlap.read`."""
+        return asdict(self) | {"progress": show_progress}
+
+
+AS_STATED = Reading()
 
 
 def numbers(text: str | None, option: str) -> list[float] | None:

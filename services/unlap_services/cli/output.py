@@ -49,6 +49,13 @@ def print_peaks(rows: Sequence[dict[str, Any]]) -> None:
     print_table([*forms, "flags"], cells, text=["flags"])
 
 
+def show_progress(share: float) -> None:
+    """A bar on a terminal's standard error, wiped when the work is done."""
+    if sys.stderr.isatty():
+        bar = f"reading [{'#' * int(30 * share):30}] {share:4.0%}" if share < 1 else ""
+        print(f"\r{bar:46}\r", end="", file=sys.stderr, flush=True)
+
+
 def number(value: float | None, form: str) -> str:
     return "" if value is None else format(value, form)
 

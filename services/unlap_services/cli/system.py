@@ -3,6 +3,7 @@
 import itertools
 import math
 import tempfile
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from importlib import import_module
 from pathlib import Path
@@ -110,7 +111,10 @@ def replay(
     targets: opt.Targets = None,
     cycles: Annotated[int, Parameter(help="How many times to send the files.")] = 1,
     rate: Annotated[float | None, Parameter(help="Cycles a second. By default, as fast as it can.")] = None,
-    time_unit: opt.TimeUnit = None,
+    sweeps: Annotated[
+        int | None, Parameter(help="Cut event lists or slices into cycles of this many sweeps.")
+    ] = None,
+    reading: opt.Reading = opt.AS_STATED,
 ) -> None:
     """Send recorded files to the services as one cycle of a new run.
 
@@ -118,26 +122,36 @@ def replay(
     """
     from unlap.bus.client import Bus
     from unlap.formats.instrument_file import load_instrument
-    from unlap.formats.read import read_cycle
+    from unlap.formats.read import read_cycle, read_cycles
     from unlap.formats.target_list import read_targets
+    from unlap.model.spectrum import Acquisition
     from unlap_services.bridge.publish import Publisher
     from unlap_services.cli.output import print_notes
     from unlap_services.cli.process import become_service
 
     if cycles < 1:
         raise InputError(f"--cycles must be 1 or more, not {cycles}")
+    if cycles > 1 and sweeps is not None:
+        raise InputError("--sweeps makes its own cycles, so leave out --cycles")
     if rate is not None and not 1e-6 <= rate < math.inf:
         raise InputError(f"--rate must be a number of cycles a second above 0, not {rate}")
     known = load_instrument(instrument)
     known.require_analyzer()
     if targets is not None:
         known = known.with_targets(read_targets(targets))
-    cycle = read_cycle(files, known, eject_us=opt.numbers(eject_us, "--eject-us"), time_unit=time_unit)
-    print_notes(note for one in cycle for note in one.data.notes)
+    keywords = reading.keywords() | {"eject_us": opt.numbers(eject_us, "--eject-us")}
+    sending: Iterator[list[Acquisition]]
+    if sweeps is None:
+        sending = itertools.repeat(read_cycle(files, known, **keywords), cycles)
+    else:
+        sending = read_cycles(files, known, sweeps, **keywords)
+    first = next(sending)
+    print_notes(note for one in first for note in one.data.notes)
     with closing(Bus.connect(redis)) as bus:
         bus.ping()
-        publisher = Publisher(bus, known, become_service("replay"))
-        publisher.publish_all(itertools.repeat(cycle, cycles), rate)
-    if publisher.published < cycles:
-        raise UnlapError(f"stopped after {publisher.published} of {cycles} cycles")
-    print(f"Sent {cycles} cycle{'s' * (cycles > 1)} of {known.name} as run {publisher.run}.")
+        publisher = Publisher(bus, known, stop := become_service("replay"))
+        publisher.publish_all(itertools.chain([first], sending), rate)
+    sent = publisher.published
+    if stop.is_set() and (sweeps is not None or sent < cycles):
+        raise UnlapError(f"stopped after {sent}{f' of {cycles}' * (sweeps is None)} cycles")
+    print(f"Sent {sent} cycle{'s' * (sent > 1)} of {known.name} as run {publisher.run}.")

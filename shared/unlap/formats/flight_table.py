@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from unlap.formats.recognise import is_table
 from unlap.formats.table import Table, read_table
 from unlap.formats.text import PathLike
 from unlap.model.errors import InputError
@@ -14,8 +15,8 @@ MAX_ROWS = 20_000
 
 def identified_table(path: PathLike) -> Table | None:
     """The file's table if it names its ions, and None for a file of any other kind."""
-    table = read_table(path)
-    return table if table.find("formula") is not None else None
+    table = read_table(path) if is_table(path) else None
+    return table if table and table.find("formula") is not None else None
 
 
 def flights_of(table: Table, *, formulae: bool) -> list[Flight]:

@@ -1,38 +1,42 @@
-"""Recognises a file by its content, and puts files together into a cycle."""
+"""Reads files of any format, and puts them together into a cycle."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
-from unlap.formats.columns import read_columns
-from unlap.formats.events import read_events
-from unlap.formats.headings import TIME_UNITS_US
-from unlap.formats.peak_table import read_peak_table
-from unlap.formats.table import read_table
+from unlap.formats.counts import CountStream
+from unlap.formats.options import ReadOptions
+from unlap.formats.recognise import open_file
 from unlap.formats.text import PathLike
 from unlap.model.errors import InputError
 from unlap.model.instrument import Condition, Instrument, make_condition, require_distinct
 from unlap.model.spectrum import Acquisition, Spectrum
 
 
-def read(path: PathLike, *, time_unit: str | None = None) -> Spectrum | list[Acquisition]:
+def read(path: PathLike, **options: Any) -> Spectrum | list[Acquisition]:
     """A spectrum, or for a peak table one acquisition for each of its conditions.
 
-    `time_unit` (s, ms, us, ns or ps) is for a file that does not state its own.
+    `time_unit` (s, ms, us, ns or ps) and `bin_ns` are for a file that does not state its own. `channel`,
+    `edge` ("rising" or "falling") and `tag` choose among what a list or a TDMS file holds.
     """
-    if time_unit is not None and time_unit not in TIME_UNITS_US:
-        raise InputError(f"the unit of time must be one of {', '.join(TIME_UNITS_US)}, not {time_unit!r}")
-    table = read_table(path)
-    if table.find("eject") is not None or table.find("condition") is not None:
-        return read_peak_table(table)
-    if table.find("sweep") is not None and table.find("counts") is None:
-        return read_events(table, time_unit)
-    return read_columns(table, time_unit)
+    content = open_file(path, ReadOptions(**options))
+    return content.spectrum() if isinstance(content, CountStream) else content
 
 
-def read_spectrum(path: PathLike, *, time_unit: str | None = None) -> Spectrum:
-    if isinstance(content := read(path, time_unit=time_unit), list):
+def read_spectrum(path: PathLike, **options: Any) -> Spectrum:
+    if isinstance(content := read(path, **options), list):
         raise InputError(f"{path}: is a table of peaks already; unlap assign takes it as it is")
     return content
+
+
+def read_slices(path: PathLike, sweeps: int, **options: Any) -> Iterator[Spectrum]:
+    """A histogram for every so many sweeps, in order of time, of an event list or a sliced histogram."""
+    if sweeps < 1:
+        raise InputError(f"a slice needs 1 sweep or more, not {sweeps}")
+    if not isinstance(content := open_file(path, ReadOptions(**options)), CountStream):
+        raise InputError(f"{path}: records no sweeps, so it cannot be cut into cycles")
+    return content.slices(sweeps)
 
 
 def read_cycle(
@@ -40,16 +44,50 @@ def read_cycle(
     instrument: Instrument,
     *,
     eject_us: Sequence[float] | None = None,
-    time_unit: str | None = None,
+    **options: Any,
 ) -> list[Acquisition]:
     """One cycle from peak tables, or from one spectrum for each condition.
 
     Spectra take their conditions from `eject_us`, or else from the instrument, in the files' order.
+    `options` are those of `read`.
     """
+    files = _listed(paths)
+    return _as_cycle(files, [read(path, **options) for path in files], instrument, eject_us)
+
+
+def read_cycles(
+    paths: Sequence[PathLike],
+    instrument: Instrument,
+    sweeps: int,
+    *,
+    eject_us: Sequence[float] | None = None,
+    **options: Any,
+) -> Iterator[list[Acquisition]]:
+    """A cycle for every so many sweeps, from one file for each condition.
+
+    A file that ends early drops out.
+    """
+    files = _listed(paths)
+    slices = itertools.zip_longest(*(read_slices(path, sweeps, **options) for path in files))
+    first = next(slices)
+    conditions = [one.condition for one in _as_cycle(files, first, instrument, eject_us)]
+    for spectra in itertools.chain([first], slices):
+        yield [Acquisition(*pair) for pair in zip(conditions, spectra, strict=True) if pair[1] is not None]
+
+
+def _listed(paths: PathLike | Sequence[PathLike]) -> list[PathLike]:
     files = list(paths) if isinstance(paths, Sequence) and not isinstance(paths, str) else [paths]
     if not files:
         raise InputError("name at least one file")
-    contents = [read(path, time_unit=time_unit) for path in files]
+    return files
+
+
+def _as_cycle(
+    files: Sequence[PathLike],
+    contents: Sequence[Spectrum | list[Acquisition]],
+    instrument: Instrument,
+    eject_us: Sequence[float] | None,
+) -> list[Acquisition]:
     cycle = [one for content in contents if isinstance(content, list) for one in content]
     spectra = [(path, one) for path, one in zip(files, contents, strict=True) if isinstance(one, Spectrum)]
     if not spectra and eject_us is not None:

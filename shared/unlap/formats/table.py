@@ -98,6 +98,13 @@ class Table:
         self.refuse(values < 0, f"{self.headings[column].text} is negative")
         return values * (self.unit_us(column) / 1e-3) if quantity in ("sigma", "fwhm") else values
 
+    def without_rows(self, rows: Sequence[int]) -> "Table":
+        kept = np.delete(np.arange(len(self.lines)), rows).tolist()
+        numbers = [self.line_numbers[row] for row in kept]
+        return Table(
+            self.place, self.headings, self.separator, [self.lines[row] for row in kept], numbers, self.notes
+        )
+
     def refuse(self, wrong: Bools, cause: str) -> None:
         if wrong.any():
             raise self.error(int(wrong.argmax()), cause)
@@ -137,19 +144,24 @@ def read_table(path: PathLike) -> Table:
     text, notes = read_text(path)
     lines, ends_open = text.rstrip("\n").split("\n"), not text.endswith("\n")
     del text  # a long table should be in memory only once
+    return parse_table(str(path), lines, [*notes], ends_open=ends_open)
+
+
+def parse_table(path: str, lines: list[str], notes: list[str], *, ends_open: bool) -> Table:
+    """`ends_open` says that the last line had no line end, and so may be cut."""
     if max(map(len, lines)) > MAX_LINE_LENGTH:
         number = next(i for i, line in enumerate(lines, 1) if len(line) > MAX_LINE_LENGTH)
         raise InputError(f"{path}, line {number}: is longer than {MAX_LINE_LENGTH} characters")
     filled = array("l", (i for i, line in enumerate(lines, 1) if line.strip(' \t,;|"`')))
     if not filled:
         raise InputError(f"{path}: is empty")
-    start, separator, headings = _find_start([lines[i - 1] for i in filled[:MAX_TITLE_LINES]], str(path))
+    start, separator, headings = _find_start([lines[i - 1] for i in filled[:MAX_TITLE_LINES]], path)
     header = lines[filled[start - 1] - 1] if headings else None
     rows = array(
         "l",
         (i for i in filled[start:] if lines[i - 1] != header and not _is_comment(lines[i - 1], separator)),
     )
-    table = Table(str(path), headings, separator, [lines[i - 1] for i in rows], rows, [*notes])
+    table = Table(path, headings, separator, [lines[i - 1] for i in rows], rows, notes)
     if table.lines and headings:
         _take_unit_row(table)
     if table.lines and _split(table.lines[-1], separator)[0].lower().rstrip(":") in ("total", "sum"):

@@ -23,8 +23,7 @@ _MARKS = (
 )
 
 
-def read_text(path: PathLike, limit: int = MAX_TEXT_BYTES) -> tuple[str, tuple[str, ...]]:
-    """The file's text with plain line ends, and a note if its encoding had to be assumed."""
+def read_bytes(path: PathLike, limit: int = MAX_TEXT_BYTES) -> bytes:
     too_large = InputError(f"{path}: is larger than the limit of {limit / 2**20:g} MiB for such a file")
     try:
         if Path(path).stat().st_size > limit:
@@ -35,7 +34,12 @@ def read_text(path: PathLike, limit: int = MAX_TEXT_BYTES) -> tuple[str, tuple[s
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if len(data) > limit:
         raise too_large
-    text, notes = _decode(data, str(path))
+    return data
+
+
+def read_text(path: PathLike, limit: int = MAX_TEXT_BYTES) -> tuple[str, tuple[str, ...]]:
+    """The file's text with plain line ends, and a note if its encoding had to be assumed."""
+    text, notes = _decode(read_bytes(path, limit), str(path))
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path}: is not text, and not a binary format that unlap reads")

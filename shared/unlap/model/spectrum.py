@@ -22,6 +22,7 @@ class Spectrum:
 
     `start_us` is the time of the first sample. `unit` is "counts", "volts" or "intensity".
     `notes` says what the reader assumed or mended, and `unit_assumed` that this includes the unit of time.
+    `us_per_root_mz` gives the m/z axis of a file that came with one.
     """
 
     start_us: float
@@ -31,6 +32,7 @@ class Spectrum:
     format: str = "array"
     notes: tuple[str, ...] = ()
     unit_assumed: bool = False
+    us_per_root_mz: float | None = None
 
     def __post_init__(self) -> None:
         if self.unit not in UNITS:

@@ -5,7 +5,7 @@ import numpy as np
 from unlap.model.errors import InputError
 from unlap.model.spectrum import MAX_PEAKS, Peaks, Spectrum
 from unlap.peaks.detect import THRESHOLD, detect
-from unlap.peaks.fit import Fitter, Group
+from unlap.peaks.fit import BROAD, Fitter, Group
 from unlap.peaks.signal import Signal, prepare
 
 _LEAST_SAMPLES = 8
@@ -91,7 +91,7 @@ def _flags(signal: Signal, place: np.ndarray, width: np.ndarray) -> tuple[tuple[
         "saturated": [_flat_top(signal, at) is not None for at in place],
         "edge": np.minimum(place, signal.values.size - 1 - place) < width,
         "overlapped": np.minimum(gaps[:-1], gaps[1:]) < 1.5 * width,
-        "broad": width > 1.5 * np.median(width),
+        "broad": width > BROAD * np.median(width),
     }
     return tuple(tuple(flag for flag, test in tests.items() if test[i]) for i in range(place.size))
 

@@ -10,6 +10,8 @@ from unlap.peaks import shape as shapes
 from unlap.peaks.detect import THRESHOLD, rings, window_noise
 from unlap.peaks.signal import Signal
 
+BROAD = 1.5
+"""Times the usual width. Parts that are as wide as this explain a broad peak no better than one does."""
 _GROUP_GAP, _GROUP_SIZE = 4.0, 8
 _WIDTH_SPREAD = 0.2
 _MOST_ADDED = 3
@@ -162,7 +164,7 @@ class Fitter:
             group.cost - trial.cost > THRESHOLD**2 * misfit
             and misfit < _GOOD_FIT  # two peaks that do not explain the data either are one of another shape
             and np.abs(trial.peaks[:-1, 1] - place).min() > self.closest * self.width
-            and abs(log_width - np.log(self.width)) < 2.5 * self.width_spread
+            and abs(log_width - np.log(self.width)) < min(2.5 * self.width_spread, np.log(BROAD))
             and self._share(trial, -1) > _LEAST_SHARE
         )
 

@@ -1,0 +1,41 @@
+"""What a user may have to say about a file that it does not say itself."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from unlap.formats.headings import TIME_UNITS_US
+from unlap.model.errors import InputError
+
+EDGES = ("rising", "falling")
+
+
+@dataclass(frozen=True, slots=True)
+class ReadOptions:
+    """`bin_ns` is the step of a file that has no time axis, or overrules a list file's tick.
+
+    `progress` is told the share done, now and then, while a long list is read.
+    """
+
+    time_unit: str | None = None
+    channel: int | str | None = None
+    edge: str | None = None
+    tag: int | None = None
+    bin_ns: float | None = None
+    progress: Callable[[float], None] | None = None
+
+    def __post_init__(self) -> None:
+        if self.time_unit is not None and self.time_unit not in TIME_UNITS_US:
+            raise InputError(
+                f"the unit of time must be one of {', '.join(TIME_UNITS_US)}, not {self.time_unit!r}"
+            )
+        if self.edge is not None and self.edge not in EDGES:
+            raise InputError(f"the edge must be rising or falling, not {self.edge!r}")
+        if self.bin_ns is not None and not 1e-6 <= self.bin_ns <= 1e9:
+            raise InputError(f"--bin-ns must be a number above 0, not {self.bin_ns}")
+
+    def channel_number(self, place: str) -> int | None:
+        if self.channel is None:
+            return None
+        if not str(self.channel).isdecimal():
+            raise InputError(f"{place}: its channels are numbers, and {self.channel!r} is none")
+        return int(self.channel)

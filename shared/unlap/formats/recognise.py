@@ -1,0 +1,80 @@
+"""Tells a file's format from its content, and hands it to that format's reader."""
+
+from pathlib import Path
+
+from unlap.formats import comtec_header, lecroy, mac, npy, tdms
+from unlap.formats.columns import read_columns
+from unlap.formats.comtec_list import read_list
+from unlap.formats.comtec_spectra import is_887, read_887, read_mpa
+from unlap.formats.counts import CountStream
+from unlap.formats.events import read_events
+from unlap.formats.jyfltrap import is_jyfltrap, read_jyfltrap
+from unlap.formats.options import ReadOptions
+from unlap.formats.peak_table import read_peak_table
+from unlap.formats.table import read_table
+from unlap.formats.text import PathLike, read_text
+from unlap.model.errors import InputError
+from unlap.model.spectrum import Acquisition, Spectrum
+
+Content = Spectrum | CountStream | list[Acquisition]
+
+_HEAD_BYTES = 40_000
+
+
+def open_file(path: PathLike, options: ReadOptions) -> Content:
+    try:
+        return _open(Path(path), options)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    except InputError as error:  # a Spectrum that refuses its values does not know their file
+        raise (error if Path(path).stem in str(error) else InputError(f"{path}: {error}")) from None
+
+
+def is_table(path: PathLike) -> bool:
+    """Whether none of the formats with a signature claims the file."""
+    head = _head(Path(path))
+    marked = head.startswith((tdms.SIGNATURE, npy.SIGNATURE)) or lecroy.SIGNATURE in head[:64]
+    return not (marked or comtec_header.SIGNATURE.match(head) or is_887(head) or _is_export(head))
+
+
+def _open(path: Path, options: ReadOptions) -> Content:
+    head = _head(path)
+    if comtec_header.SIGNATURE.match(head):
+        header = comtec_header.read_header(path)
+        return (read_mpa if header.time_patch is None else read_list)(path, header, options)
+    if head.startswith(tdms.SIGNATURE):
+        return tdms.read_tdms(path, options)
+    if options.channel is not None or options.edge is not None or options.tag is not None:
+        raise InputError(f"{path}: has no channels, edges or tags to choose from")
+    if head.startswith(npy.SIGNATURE):
+        return npy.read_npy(path, options)
+    if lecroy.SIGNATURE in head[:64]:
+        return lecroy.read_trc(path)
+    if is_887(head):
+        return read_887(path)
+    if _is_export(head):
+        text = read_text(path)[0]
+        return (
+            read_jyfltrap(str(path), text, options.time_unit)
+            if is_jyfltrap(text)
+            else mac.read_mac(str(path), text)
+        )
+    table = read_table(path)
+    if table.find("eject") is not None or table.find("condition") is not None:
+        return read_peak_table(table)
+    if table.find("sweep") is not None and table.find("counts") is None:
+        return read_events(table, options.time_unit)
+    return read_columns(table, options.time_unit)
+
+
+def _head(path: Path) -> bytes:
+    """Nothing of a pipe, which can be read only once."""
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        return file.read(_HEAD_BYTES)
+
+
+def _is_export(head: bytes) -> bool:
+    text = head.replace(b"\0", b"").decode("ascii", errors="ignore")  # whatever the encoding
+    return is_jyfltrap(text) or text.startswith(mac.SIGNATURE)
