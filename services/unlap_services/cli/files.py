@@ -91,6 +91,9 @@ def assign(
     elements: Annotated[
         str | None, Parameter(help="Suggest formulae from these: CHNO, or C9H20N2O4.")
     ] = None,
+    out: Annotated[
+        Path | None, Parameter(help="Also write the ions to this .csv, .json or .mzML file.")
+    ] = None,
     reading: opt.Reading = opt.AS_STATED,
     json: opt.Json = False,
     plot: opt.Plot = None,
@@ -114,6 +117,10 @@ def assign(
     as_peaks = [Acquisition(one.condition, peaks) for one, peaks in zip(cycle, found, strict=True)]
     result = assign_cycle(as_peaks, known, targets=formulae, fdr=fdr, elements=elements)
     print_notes(result.notes)
+    if out:
+        from unlap.formats.assignment_out import write_assignment
+
+        write_assignment(out, result, [one.condition.name for one in cycle], known)
     if plot:
         from unlap_services.cli.plots import plot_assignment
 

@@ -1,6 +1,8 @@
-"""Writes columns of numbers as CSV."""
+"""Writes CSV."""
 
-from collections.abc import Mapping
+import csv
+import io
+from collections.abc import Iterable, Mapping
 
 from unlap.formats.text import PathLike, write_text
 from unlap.model.arrays import Floats
@@ -10,3 +12,15 @@ def write_columns(path: PathLike, columns: Mapping[str, Floats]) -> None:
     form = ",".join(["%.15g"] * len(columns)) + "\n"
     rows = zip(*(values.tolist() for values in columns.values()), strict=True)
     write_text(path, ",".join(columns) + "\n" + "".join(form % row for row in rows))
+
+
+def write_rows(path: PathLike, rows: Iterable[Iterable[object]]) -> None:
+    """With a byte-order mark if there is text beyond ASCII, which spreadsheets would garble without one."""
+    csv.writer(buffer := io.StringIO()).writerows(map(_inert, row) for row in rows)
+    text = buffer.getvalue()
+    write_text(path, text if text.isascii() else "\ufeff" + text)
+
+
+def _inert(cell: object) -> object:
+    """Text that a spreadsheet would take for a formula gets an apostrophe."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell

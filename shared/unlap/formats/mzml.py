@@ -1,0 +1,101 @@
+"""Writes centroid spectra as indexed mzML 1.1.
+
+By hand, since the mzML writers on offer are either very large or fetch their vocabulary from the network.
+"""
+
+import base64
+import hashlib
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+
+from unlap.formats.text import PathLike, write_text
+
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_MZ, _SECOND = ("MS:1000040", "m/z"), ("UO:0000010", "second")
+
+
+@dataclass(frozen=True, slots=True)
+class Scan:
+    """`time_s` counts from the start of the run. An intensity that is not known is written as 0."""
+
+    time_s: float
+    mz: Sequence[float]
+    intensity: Sequence[float | None]
+
+
+def write_mzml(path: PathLike, scans: Sequence[Scan], instrument: str, sign: int) -> None:
+    # All ASCII, so that the index's offsets in bytes are those in characters.
+    name = quoteattr(_NOT_XML.sub("?", instrument)).encode("ascii", "xmlcharrefreplace").decode()
+    parts = [_head(name, len(scans))]
+    offsets, size = [], len(parts[0])
+    for index, scan in enumerate(scans):
+        offsets.append(f'<offset idRef="scan={index + 1}">{size}</offset>\n')
+        parts.append(_spectrum(index, scan, sign))
+        size += len(parts[-1])
+    text = "".join(parts) + "</spectrumList>\n</run>\n</mzML>\n"
+    text += (
+        f'<indexList count="1">\n<index name="spectrum">\n{"".join(offsets)}</index>\n</indexList>\n'
+        f"<indexListOffset>{len(text)}</indexListOffset>\n<fileChecksum>"
+    )
+    checksum = hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest()
+    write_text(path, f"{text}{checksum}</fileChecksum>\n</indexedmzML>\n")
+
+
+def _term(number: int, name: str, value: object = "", unit: tuple[str, str] | None = None) -> str:
+    units = f' unitCvRef="{unit[0][:2]}" unitAccession="{unit[0]}" unitName="{unit[1]}"' if unit else ""
+    return f'<cvParam cvRef="MS" accession="MS:{number}" name="{name}" value="{value}"{units}/>'
+
+
+_KIND = _term(1000579, "MS1 spectrum") + _term(1000127, "centroid spectrum")
+
+
+def _head(quoted_name: str, count: int) -> str:
+    return f"""<?xml version="1.0" encoding="utf-8"?>
+<indexedmzML xmlns="http://psi.hupo.org/ms/mzml">
+<mzML xmlns="http://psi.hupo.org/ms/mzml" version="1.1.0">
+<cvList count="2">
+<cv id="MS" fullName="Proteomics Standards Initiative Mass Spectrometry Ontology" \
+URI="http://purl.obolibrary.org/obo/ms.obo"/>
+<cv id="UO" fullName="Unit Ontology" URI="http://purl.obolibrary.org/obo/uo.obo"/>
+</cvList>
+<fileDescription><fileContent>{_KIND}</fileContent></fileDescription>
+<softwareList count="1"><software id="unlap" version="{version("unlap")}">
+{_term(1000799, "custom unreleased software tool", "unlap")}
+</software></softwareList>
+<instrumentConfigurationList count="1"><instrumentConfiguration id="instrument">
+{_term(1000031, "instrument model")}<userParam name="instrument name" value={quoted_name}/>
+</instrumentConfiguration></instrumentConfigurationList>
+<dataProcessingList count="1"><dataProcessing id="unwrapping"><processingMethod order="0" softwareRef="unlap">
+{_term(1000035, "peak picking")}
+</processingMethod></dataProcessing></dataProcessingList>
+<run id="run" defaultInstrumentConfigurationRef="instrument">
+<spectrumList count="{count}" defaultDataProcessingRef="unwrapping">
+"""
+
+
+def _spectrum(index: int, scan: Scan, sign: int) -> str:
+    polarity = _term(1000130, "positive scan") if sign > 0 else _term(1000129, "negative scan")
+    intensity = _term(1000515, "intensity array", unit=("MS:1000131", "number of detector counts"))
+    return f"""<spectrum index="{index}" id="scan={index + 1}" defaultArrayLength="{len(scan.mz)}">
+{_KIND}{_term(1000511, "ms level", 1)}{polarity}
+<scanList count="1">{_term(1000795, "no combination")}
+<scan>{_term(1000016, "scan start time", float(scan.time_s), _SECOND)}</scan></scanList>
+<binaryDataArrayList count="2">
+{_array(scan.mz, _term(1000514, "m/z array", unit=_MZ))}
+{_array([value or 0.0 for value in scan.intensity], intensity)}
+</binaryDataArrayList>
+</spectrum>
+"""
+
+
+def _array(values: Sequence[float], kind: str) -> str:
+    data = base64.b64encode(np.array(values, "<f8").tobytes()).decode()
+    form = _term(1000523, "64-bit float") + _term(1000576, "no compression")
+    return (
+        f'<binaryDataArray encodedLength="{len(data)}">{form}{kind}<binary>{data}</binary></binaryDataArray>'
+    )
