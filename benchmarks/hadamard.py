@@ -23,7 +23,7 @@ from unlap.bus.server import prepare_server
 from unlap.hadamard.transform import Inverse
 from unlap.model.sequence import GateSequence, from_taps, from_text
 from unlap.simulate.records import GateFault, expected_record, transmission
-from unlap_services.bridge.publish import Publisher
+from unlap_services.bridge.publish import Cycle, Publisher
 
 INSTRUMENT_HZ = 1526
 RECORDS_TO_A_FRAME = 256
@@ -96,7 +96,9 @@ def stream(bus: Bus, rate_hz: float | None) -> tuple[float, int]:
     publisher = Publisher(bus, instrument, threading.Event())
 
     def send() -> None:
-        publisher.publish([unlap.Acquisition(unlap.Condition(name="all"), unlap.Spectrum(0, 40, counts))])
+        publisher.publish(
+            Cycle([unlap.Acquisition(unlap.Condition(name="all"), unlap.Spectrum(0, 40, counts))])
+        )
 
     def waiting() -> int:
         return bus.backlog(instrument.name)[Stream.RAW]

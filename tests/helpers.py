@@ -6,16 +6,21 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 import urllib.error
 import urllib.request
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
 import pytest
 
 import unlap
+from unlap.bus.frames import decode_acquisition
+from unlap.bus.keys import Stream, key
+from unlap_services.bridge import service
 
 EXAMPLE = Path(unlap.__file__).parent / "examples" / "hondo-2021.csv"
 UNLAP = [sys.executable, "-m", "unlap_services"]
@@ -125,3 +130,33 @@ class System:
     def replay(self, *arguments):
         done = run_unlap("replay", *arguments, "--redis", self.bus_url)
         assert done.returncode == 0, done.stderr
+
+
+def instrument_with(folder, source, ejections=(123.11, 153.03)):
+    """The infitof preset with these conditions, named a, b..., and this [source], as a file."""
+    text = (Path(unlap.__file__).parent / "presets/infitof.toml").read_text()
+    for name, eject_us in zip("abcd", ejections, strict=False):
+        text += f'[[condition]]\nname = "{name}"\neject_us = {eject_us}\n'
+    (folder / "lab.toml").write_text(f"{text}[source]\n{source}\n", encoding="utf-8")
+    return folder / "lab.toml"
+
+
+@contextmanager
+def bridge(bus, path):
+    """A bridge in a thread. Gives a function that waits for so many raw frames in all, and returns them."""
+
+    def frames(count):
+        stream = key("infitof", Stream.RAW)
+        wait_for(lambda: bus.client.xlen(stream) >= count or running.done(), f"{count} frames", 30)
+        return [decode_acquisition(fields[b"frame"]) for _, fields in bus.client.xrange(stream, count=200)]
+
+    stop = threading.Event()
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(
+            service.run, bus, stop, unlap.load_instrument(path), path.parent, path.parent / "data"
+        )
+        try:
+            yield frames
+        finally:
+            stop.set()
+            running.result()

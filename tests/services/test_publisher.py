@@ -10,7 +10,9 @@ from unlap_services.bridge import publish
 def test_a_bridge_waits_for_slow_workers_and_drops_nothing(fake_bus, monkeypatch, caplog):
     monkeypatch.setattr(publish, "MAX_BACKLOG_BYTES", 1)
     publisher = publish.Publisher(fake_bus, unlap.load_instrument("infitof"), threading.Event())
-    thread = threading.Thread(target=publisher.publish_all, args=([unlap.read(EXAMPLE)] * 2, None))
+    thread = threading.Thread(
+        target=publisher.publish_all, args=([publish.Cycle(unlap.read(EXAMPLE))] * 2, None)
+    )
     thread.start()
     wait_for(lambda: "1 cycles behind" in caplog.text, "the bridge to wait")
     assert publisher.published == 1

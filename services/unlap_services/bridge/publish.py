@@ -4,8 +4,10 @@ import itertools
 import secrets
 import threading
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import Any
 
 from unlap.bus.client import Bus, BusError
 from unlap.bus.frames import AcquisitionFrame, Header, encode
@@ -18,19 +20,35 @@ MAX_BACKLOG_BYTES = 256 * 2**20
 """For each instrument, reckoned as the frames on its streams times the size of the ones being sent."""
 
 
+@dataclass(frozen=True, slots=True)
+class Cycle:
+    """`time` is now unless given. `members` counts any missing acquisitions too.
+
+    `mark` is what a source needs, as JSON, to go on after this cycle when it is started again.
+    """
+
+    acquisitions: Sequence[Acquisition]
+    time: float | None = None
+    members: int | None = None
+    simulated: bool = False
+    mark: Any = None
+
+
 class Publisher:
-    def __init__(
-        self, bus: Bus, instrument: Instrument, stop: threading.Event, *, simulated: bool = False
-    ) -> None:
+    """`before` is told each cycle's frames, and `after` the cycle once they are on the bus."""
+
+    def __init__(self, bus: Bus, instrument: Instrument, stop: threading.Event) -> None:
         self.run = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{secrets.token_hex(3)}"
         self.published = 0
-        self._bus, self._stop, self._simulated = bus, stop, simulated
+        self.before: Callable[[list[bytes]], None] = lambda frames: None
+        self.after: Callable[[Cycle], None] = lambda cycle: None
+        self._bus, self._stop = bus, stop
         # The source may name folders and addresses that no worker needs to know.
         self._instrument = instrument.model_copy(update={"source": None})
         self._digest = self._instrument.digest()
         self._outage = Outage()
 
-    def publish_all(self, cycles: Iterable[Sequence[Acquisition]], rate_hz: float | None) -> None:
+    def publish_all(self, cycles: Iterable[Cycle], rate_hz: float | None) -> None:
         """At that many cycles a second, or with None as fast as they come. Lost time is not made up."""
         due = time.monotonic()
         for cycle in itertools.takewhile(lambda _: not self._stop.is_set(), cycles):
@@ -39,16 +57,18 @@ class Publisher:
                 due = max(due + 1 / rate_hz, time.monotonic())
             self.publish(cycle)
 
-    def publish(self, cycle: Sequence[Acquisition]) -> None:
+    def publish(self, cycle: Cycle) -> None:
         header = Header(
             instrument=self._instrument.name,
             run=self.run,
             cycle=self.published,
-            time=time.time(),
+            time=time.time() if cycle.time is None else cycle.time,
             description=self._digest,
-            simulated=self._simulated,
+            simulated=cycle.simulated,
         )
-        frames = [encode(_frame(header, one, len(cycle))) for one in cycle]
+        members = cycle.members or len(cycle.acquisitions)
+        frames = [encode(_frame(header, one, members)) for one in cycle.acquisitions]
+        self.before(frames)
         while not self._stop.is_set():
             try:
                 self._check_room(frames)
@@ -59,6 +79,7 @@ class Publisher:
             else:
                 self._outage.end()
                 self.published += 1
+                self.after(cycle)
                 return
 
     def _check_room(self, frames: list[bytes]) -> None:

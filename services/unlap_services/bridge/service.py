@@ -1,34 +1,116 @@
 """The live bridge: cycles from the instrument file's [source], for as long as it runs."""
 
+import hashlib
 import itertools
+import os
 import threading
 from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 
 from unlap.bus.client import Bus
 from unlap.model.errors import InputError
 from unlap.model.instrument import Instrument
-from unlap.model.spectrum import Acquisition
+from unlap.model.source import Folder, GrowingList, NiScope, Plugin, Scpi, Simulation, Source
 from unlap.simulate.scenes import scene_file, simulate_cycle
-from unlap_services.bridge.publish import Publisher
+from unlap_services.bridge import plugin
+from unlap_services.bridge.archive import ArchiveWriter
+from unlap_services.bridge.digitizer import digitizer_cycles
+from unlap_services.bridge.ledger import Ledger
+from unlap_services.bridge.publish import Cycle, Publisher
 
 _SIMULATED_HZ = 1.0
 
 
-def open_source(instrument: Instrument) -> Iterator[list[Acquisition]]:
-    """Checks the source at once, but takes no cycle until one is asked for."""
-    if instrument.source is None:
+def check_source(instrument: Instrument, base: Path) -> Source:
+    """What can be checked without the device. Paths count from `base`, the instrument file's folder."""
+    if (source := instrument.source) is None:
         raise InputError(
             f"the instrument {instrument.name!r} has no [source]; to send files, use unlap replay"
         )
-    if not instrument.conditions:
+    if not instrument.conditions and not isinstance(source, Folder | Plugin):
         raise InputError(f"the instrument {instrument.name!r} has a [source] but no [[condition]]")
     instrument.require_analyzer()
-    scene, rng = instrument.source.scene, np.random.default_rng()
-    scene_file(scene)
-    return (simulate_cycle(scene, instrument, cycle, rng) for cycle in itertools.count())
+    if isinstance(source, Simulation):
+        scene_file(source.scene)
+    elif isinstance(source, Plugin):
+        plugin.load(source)
+    elif isinstance(source, Scpi):
+        _driver(source).check(source)
+    elif isinstance(source, NiScope):
+        _driver(source)
+    if source.archive is not None:
+        _make_folder(base / source.archive)
+    return source
 
 
-def run(bus: Bus, stop: threading.Event, instrument: Instrument) -> None:
-    Publisher(bus, instrument, stop, simulated=True).publish_all(open_source(instrument), _SIMULATED_HZ)
+def run(bus: Bus, stop: threading.Event, instrument: Instrument, base: Path, data: Path) -> None:
+    source, publisher = check_source(instrument, base), Publisher(bus, instrument, stop)
+    if source.archive is not None:
+        publisher.before = ArchiveWriter(base / source.archive, instrument).add
+    with ExitStack() as stack:
+        marks = []
+        if isinstance(source, Folder | GrowingList):
+            ledger = _open_ledger(data / "bridge", f"{instrument.name} {source.kind}", publisher.run, stack)
+            publisher.run, publisher.published, marks = ledger.run, ledger.sent, ledger.marks
+            publisher.after = lambda cycle: ledger.enter(publisher.published, cycle.mark)
+        cycles = _cycles(source, instrument, base, marks, stop)
+        publisher.publish_all(cycles, _SIMULATED_HZ if isinstance(source, Simulation) else None)
+    stop.wait()  # a source that has ended is not to be started again
+
+
+def _cycles(
+    source: Source, instrument: Instrument, base: Path, marks: list[Any], stop: threading.Event
+) -> Iterator[Cycle]:
+    match source:
+        case Simulation():
+            rng = np.random.default_rng()
+            cycles = (simulate_cycle(source.scene, instrument, number, rng) for number in itertools.count())
+            return (Cycle(cycle, simulated=True) for cycle in cycles)
+        case Folder():
+            from unlap_services.bridge.folder import FolderSource
+
+            return FolderSource(source, instrument, base, marks).cycles(stop)
+        case GrowingList():
+            from unlap_services.bridge.growing_list import follow_list
+
+            return follow_list(source, instrument, base, marks, stop)
+        case Plugin():
+            return plugin.plugin_cycles(source, instrument, stop)
+        case _:
+            return digitizer_cycles(partial(_driver(source).connect, source), source, instrument, stop)
+
+
+def _driver(source: Scpi | NiScope) -> ModuleType:
+    try:
+        return import_module(f"unlap_services.bridge.{'scpi' if isinstance(source, Scpi) else 'ni_scope'}")
+    except ImportError as error:
+        raise InputError(
+            f"this source needs {error.name}: install unlap with its extra [{source.kind}]"
+        ) from None
+
+
+def _open_ledger(folder: Path, owner: str, new_run: str, stack: ExitStack) -> Ledger:
+    _make_folder(folder)
+    path = folder / f"{hashlib.sha256(owner.encode()).hexdigest()[:16]}.jsonl"
+    try:
+        stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=0))
+    except Timeout:
+        raise InputError(f"{folder}: another bridge is reading this instrument's files") from None
+    return Ledger(path, new_run)
+
+
+def _make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be made: {error.strerror}") from None
+    if not os.access(path, os.W_OK):
+        raise InputError(f"{path}: is not writable")

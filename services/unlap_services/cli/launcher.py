@@ -17,7 +17,7 @@ from unlap.formats.instrument_file import load_instrument
 from unlap.history.store import HistoryWriter
 from unlap.model.errors import InputError, UnlapError
 from unlap_dashboard.address import Address
-from unlap_services.bridge.service import open_source
+from unlap_services.bridge.service import check_source
 from unlap_services.cli.process import SUPERVISED, become_service, data_folder
 from unlap_services.cli.supervisor import Child, Supervisor
 
@@ -40,7 +40,7 @@ def launch(setup: Launch) -> None:
     stop = become_service("unlap")
     instrument = load_instrument(setup.instrument)
     if instrument.source is not None:
-        open_source(instrument)
+        check_source(instrument, Path(setup.instrument).parent)
     setup.address.listen().close()
     folder, supervisor = data_folder(setup.folder), Supervisor()
     with ExitStack() as stack:
@@ -62,7 +62,7 @@ def launch(setup: Launch) -> None:
         ]
         roles["dashboard"] += ["--no-password"] * setup.address.no_password
         if instrument.source is not None:
-            roles["bridge"] = [f"--instrument={setup.instrument}"]
+            roles["bridge"] = [f"--instrument={setup.instrument}", f"--data={folder}"]
         # The address holds a password, so it goes by the environment. Each service is one core's work.
         environment = {"UNLAP_REDIS": url, SUPERVISED: "1", "OPENBLAS_NUM_THREADS": "1"}
         for role, options in roles.items():

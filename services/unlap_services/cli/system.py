@@ -3,7 +3,6 @@
 import itertools
 import math
 import tempfile
-from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from importlib import import_module
 from pathlib import Path
@@ -96,7 +95,7 @@ def run(
         module = import_module(f"unlap_services.{'bridge.service' if role == 'bridge' else role}")
         service = stack.enter_context(heartbeat(bus, role))
         if role == "bridge":
-            module.run(bus, stop, load_instrument(str(instrument)))
+            module.run(bus, stop, load_instrument(str(instrument)), Path(str(instrument)).parent, data)
         elif role == "recorder":
             module.run(bus, service, stop, data_folder(data))
         else:
@@ -116,23 +115,20 @@ def replay(
     ] = None,
     reading: opt.Reading = opt.AS_STATED,
 ) -> None:
-    """Send recorded files to the services as one cycle of a new run.
+    """Send recorded files to the services as one cycle of a new run, or an archive's cycles.
 
     Example: `unlap replay $(unlap example) --instrument infitof --redis $(cat unlap-data/bus.url)`
     """
     from unlap.bus.client import Bus
     from unlap.formats.instrument_file import load_instrument
-    from unlap.formats.read import read_cycle, read_cycles
     from unlap.formats.target_list import read_targets
-    from unlap.model.spectrum import Acquisition
     from unlap_services.bridge.publish import Publisher
+    from unlap_services.bridge.replay import recorded_cycles
     from unlap_services.cli.output import print_notes
     from unlap_services.cli.process import become_service
 
     if cycles < 1:
         raise InputError(f"--cycles must be 1 or more, not {cycles}")
-    if cycles > 1 and sweeps is not None:
-        raise InputError("--sweeps makes its own cycles, so leave out --cycles")
     if rate is not None and not 1e-6 <= rate < math.inf:
         raise InputError(f"--rate must be a number of cycles a second above 0, not {rate}")
     known = load_instrument(instrument)
@@ -140,18 +136,14 @@ def replay(
     if targets is not None:
         known = known.with_targets(read_targets(targets))
     keywords = reading.keywords() | {"eject_us": opt.numbers(eject_us, "--eject-us")}
-    sending: Iterator[list[Acquisition]]
-    if sweeps is None:
-        sending = itertools.repeat(read_cycle(files, known, **keywords), cycles)
-    else:
-        sending = read_cycles(files, known, sweeps, **keywords)
+    sending = recorded_cycles(files, known, cycles, sweeps, keywords)
     first = next(sending)
-    print_notes(note for one in first for note in one.data.notes)
+    print_notes(note for one in first.acquisitions for note in one.data.notes)
     with closing(Bus.connect(redis)) as bus:
         bus.ping()
         publisher = Publisher(bus, known, stop := become_service("replay"))
         publisher.publish_all(itertools.chain([first], sending), rate)
     sent = publisher.published
-    if stop.is_set() and (sweeps is not None or sent < cycles):
-        raise UnlapError(f"stopped after {sent}{f' of {cycles}' * (sweeps is None)} cycles")
+    if stop.is_set():
+        raise UnlapError(f"stopped after {sent}{f' of {cycles}' * (cycles > 1)} cycles")
     print(f"Sent {sent} cycle{'s' * (sent > 1)} of {known.name} as run {publisher.run}.")

@@ -9,7 +9,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from unlap.model.arrays import Records
 from unlap.model.errors import UnlapError
-from unlap.model.instrument import MAX_CONDITIONS, Condition, Name
+from unlap.model.instrument import MAX_CONDITIONS, Condition
+from unlap.model.section import Name
 from unlap.model.spectrum import MAX_PEAKS, PEAK_COLUMNS, Peaks, Spectrum
 
 VERSION = 1
@@ -141,6 +142,7 @@ def _pack_acquisition(frame: AcquisitionFrame) -> dict[str, Any]:
         if spectrum is not None:
             body[name] = {"start_us": float(spectrum.start_us), "bin_ns": float(spectrum.bin_ns)}
             body[name] |= {"unit": spectrum.unit, "values": _pack_array(_narrowed(spectrum.values))}
+            body[name] |= {"notes": spectrum.notes} if spectrum.notes else {}
     if (peaks := frame.peaks) is not None:
         body["peaks"] = {name: _pack_array(getattr(peaks, name)) for name in PEAK_COLUMNS}
         body["peaks"] |= {
@@ -177,7 +179,12 @@ def _unpack_spectrum(part: dict[str, Any] | None) -> Spectrum | None:
     if part is None:
         return None
     start_us, bin_ns = (float(_typed(part, key, (int, float))) for key in ("start_us", "bin_ns"))
-    return Spectrum(start_us, bin_ns, _unpack_array(part["values"]), _typed(part, "unit", str), "frame")
+    values, unit = _unpack_array(part["values"]), _typed(part, "unit", str)
+    return Spectrum(start_us, bin_ns, values, unit, "frame", _unpack_notes(part))
+
+
+def _unpack_notes(part: dict[str, Any]) -> tuple[str, ...]:
+    return tuple(str(note)[:500] for note in part.get("notes", ())[:20])
 
 
 def _unpack_peaks(part: dict[str, Any]) -> Peaks:
@@ -189,7 +196,7 @@ def _unpack_peaks(part: dict[str, Any]) -> Peaks:
         columns["detection_limit"] = float(limit)
     if (flags := part.get("flags")) is not None:
         columns["flags"] = tuple(tuple(map(str, one)) for one in flags)
-    columns["notes"] = tuple(str(note)[:500] for note in part.get("notes", ())[:20])
+    columns["notes"] = _unpack_notes(part)
     return Peaks(_unpack_array(part["tof_us"]), **columns)
 
 

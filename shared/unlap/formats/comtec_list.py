@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from unlap.formats.comtec_header import ComtecHeader
-from unlap.formats.comtec_records import Layout, RecordReader, Words, layout_of
+from unlap.formats.comtec_records import Layout, RecordReader, SweepCounter, Words, layout_of
 from unlap.formats.counts import MOST_BINS, Batch, CountStream
 from unlap.formats.options import EDGES, ReadOptions
-from unlap.model.arrays import Bools, Ints
+from unlap.model.arrays import Bools
 from unlap.model.errors import InputError
 
 
@@ -28,7 +28,7 @@ def read_list(path: Path, header: ComtecHeader, options: ReadOptions) -> CountSt
     layout = layout_of(header)
     if options.tag is not None and "tag" not in layout.fields:
         raise InputError(f"{path}: its records have no tag bits")
-    tick_ns, window_ns = _calibration(header, options)
+    tick_ns, window_ns = calibration(header, options)
     reader = RecordReader(path, header, layout, 2 * window_ns / tick_ns)
     tallies, lost = _survey(reader, layout, options)
     channel, edges, notes = _choose(str(path), tallies, options)
@@ -40,7 +40,7 @@ def read_list(path: Path, header: ComtecHeader, options: ReadOptions) -> CountSt
     notes += [f"{path}: its times span so long that {2**shift} ticks make one bin"] * bool(shift)
 
     def batches(with_sweeps: bool) -> Iterator[Batch]:
-        counter = _SweepCounter(layout) if with_sweeps and "sweep" in layout.fields else None
+        counter = SweepCounter(layout) if with_sweeps and "sweep" in layout.fields else None
         for words, done in reader:
             chosen = layout.get(words, "channel") == channel
             if options.edge is not None:
@@ -56,7 +56,7 @@ def read_list(path: Path, header: ComtecHeader, options: ReadOptions) -> CountSt
     return CountStream(str(path), "lst", start_us, tick_ns * 2**shift, bins, batches, tuple(notes))
 
 
-def _calibration(header: ComtecHeader, options: ReadOptions) -> tuple[float, float]:
+def calibration(header: ComtecHeader, options: ReadOptions) -> tuple[float, float]:
     """The tick and the end of the recorded range, from a channel in use: idle ones may hold stale values."""
     channels = [header.channels[number] for number in header.active() or header.channels]
     if not channels and options.bin_ns is None:
@@ -126,23 +126,3 @@ def _choose(
 
 def _tagged(words: Words, layout: Layout, options: ReadOptions) -> Bools | bool:
     return True if options.tag is None else layout.get(words, "tag") == options.tag
-
-
-class _SweepCounter:
-    """Undoes the wrapping of the sweep field.
-
-    Only a large drop is a wrap: events may be a little out of order.
-    """
-
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.period = layout, 2 ** layout.fields["sweep"][1]
-        self.last, self.count = 1, 0
-
-    def __call__(self, words: Words) -> Ints:
-        numbers, slack = self.layout.get(words, "sweep"), min(8, self.period // 16)
-        counts: Ints = self.count + np.cumsum(
-            (np.diff(numbers, prepend=self.last) + slack) % self.period - slack
-        )
-        if numbers.size:
-            self.last, self.count = int(numbers[-1]), int(counts[-1])
-        return counts

@@ -50,6 +50,17 @@ class Layout:
         low, bits = self.fields.get(name, (0, 0))
         return ((words >> np.uint64(low)) & np.uint64(2**bits - 1)).view(np.int64)
 
+    def words(self, data: bytes) -> Words:
+        """The whole records among binary data."""
+        words: Words = np.ndarray(len(data) // self.size, "<u8", data + bytes(8), strides=(self.size,))
+        return words & np.uint64(2 ** (8 * self.size) - 1)
+
+    def words_of_text(self, text: bytes) -> Words:
+        """The lines that are a whole record."""
+        lines = re.findall(rb"^[ \t]*([0-9a-fA-F]{%d})[ \t\r]*$" % (2 * self.size), text, re.MULTILINE)
+        digits = np.frombuffer(bytes.fromhex(b"".join(lines).decode()), np.uint8)
+        return self.words(digits.reshape(-1, self.size)[:, ::-1].tobytes())
+
 
 def layout_of(header: ComtecHeader) -> Layout:
     """From the header's comments, and failing those from its time_patch."""
@@ -98,15 +109,12 @@ class RecordReader:
         return self._text() if self.is_text else self._binary()
 
     def _text(self) -> Iterator[tuple[Words, float]]:
-        record = re.compile(rb"^[ \t]*([0-9a-fA-F]{%d})[ \t\r]*$" % (2 * self.layout.size), re.MULTILINE)
         skipped = 0
         with self.path.open("rb") as file:
             file.seek(self.header.end)
             while chunk := file.read(_CHUNK_BYTES) + file.readline(100):
-                lines = record.findall(chunk)
-                skipped += len(chunk.split()) - len(lines)
-                digits = np.frombuffer(bytes.fromhex(b"".join(lines).decode()), np.uint8)
-                words = self._words(digits.reshape(-1, self.layout.size)[:, ::-1].tobytes())
+                words = self.layout.words_of_text(chunk)
+                skipped += len(chunk.split()) - words.size
                 yield words[words != 0], (file.tell() - self.header.end) / self.length
         if skipped:
             self.notes["skipped"] = f"{self.path}: {skipped} lines are no whole record, and were left out"
@@ -118,7 +126,7 @@ class RecordReader:
             for first in range(0, total, step):
                 file.seek(self.header.end + first * size)
                 # A look at the records beyond tells a damaged end from one odd event.
-                words = self._words(file.read(min(step + 4096, total - first) * size))
+                words = self.layout.words(file.read(min(step + 4096, total - first) * size))
                 if self._whole is None and (damaged := self._first_damaged(words, first == 0)) < min(
                     step, words.size
                 ):
@@ -134,11 +142,6 @@ class RecordReader:
         if self._whole is None and self.length % size:
             self.notes["cut"] = f"{self.path}: its last record is cut short, and was left out"
         self._whole = total
-
-    def _words(self, data: bytes) -> Words:
-        size = self.layout.size
-        words: Words = np.ndarray(len(data) // size, "<u8", data + bytes(8), strides=(size,))
-        return words & np.uint64(2 ** (8 * size) - 1)
 
     def _first_damaged(self, words: Words, at_start: bool) -> int:
         """The first record from which on many events are impossible, or the number of records."""
@@ -156,3 +159,23 @@ class RecordReader:
         following = np.searchsorted(suspects, suspects + _DAMAGE_WINDOW) - np.arange(suspects.size)
         lasting = following > _DAMAGE_SHARE * np.clip(at.size - suspects, 4, _DAMAGE_WINDOW)
         return int(at[suspects[lasting.argmax()]]) if lasting.any() else words.size
+
+
+class SweepCounter:
+    """Undoes the wrapping of the sweep field.
+
+    Only a large drop is a wrap: events may be a little out of order.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.period = layout, 2 ** layout.fields["sweep"][1]
+        self.last, self.count = 1, 0
+
+    def __call__(self, words: Words) -> Ints:
+        numbers, slack = self.layout.get(words, "sweep"), min(8, self.period // 16)
+        counts: Ints = self.count + np.cumsum(
+            (np.diff(numbers, prepend=self.last) + slack) % self.period - slack
+        )
+        if numbers.size:
+            self.last, self.count = int(numbers[-1]), int(counts[-1])
+        return counts

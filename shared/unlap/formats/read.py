@@ -52,7 +52,7 @@ def read_cycle(
     `options` are those of `read`.
     """
     files = _listed(paths)
-    return _as_cycle(files, [read(path, **options) for path in files], instrument, eject_us)
+    return as_cycle(files, [read(path, **options) for path in files], instrument, eject_us)
 
 
 def read_cycles(
@@ -70,7 +70,7 @@ def read_cycles(
     files = _listed(paths)
     slices = itertools.zip_longest(*(read_slices(path, sweeps, **options) for path in files))
     first = next(slices)
-    conditions = [one.condition for one in _as_cycle(files, first, instrument, eject_us)]
+    conditions = [one.condition for one in as_cycle(files, first, instrument, eject_us)]
     for spectra in itertools.chain([first], slices):
         yield [Acquisition(*pair) for pair in zip(conditions, spectra, strict=True) if pair[1] is not None]
 
@@ -82,7 +82,7 @@ def _listed(paths: PathLike | Sequence[PathLike]) -> list[PathLike]:
     return files
 
 
-def _as_cycle(
+def as_cycle(
     files: Sequence[PathLike],
     contents: Sequence[Spectrum | list[Acquisition]],
     instrument: Instrument,

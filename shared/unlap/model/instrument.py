@@ -3,14 +3,12 @@
 import difflib
 import hashlib
 import json
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
     AfterValidator,
     BaseModel,
-    ConfigDict,
     Field,
     ValidationError,
     field_validator,
@@ -20,7 +18,9 @@ from pydantic import (
 from unlap.model.errors import InputError
 from unlap.model.formula import ion_mz, parse_elements, parse_formula
 from unlap.model.law import FlightLaw
+from unlap.model.section import Fraction, Name, NotNegative, Number, Positive, Section
 from unlap.model.sequence import GateSequence, from_taps, from_text
+from unlap.model.source import SOURCES, Source
 
 VERSION = 1
 MAX_CONDITIONS = 64
@@ -28,29 +28,12 @@ MAX_TARGETS = 2000
 MAX_TIME_US = 1e7
 
 
-def _printable(name: str) -> str:
-    if not name.strip() or any(unicodedata.category(one) in ("Cc", "Cs", "Zl", "Zp") for one in name):
-        raise ValueError("must be one line of printable text")
-    return name
-
-
 def _elements(text: str) -> str:
     parse_elements(text)
     return text
 
 
-Name = Annotated[str, Field(max_length=80), AfterValidator(_printable)]
-Number = Annotated[float, Field(strict=True)]
-Positive = Annotated[Number, Field(gt=0)]
-NotNegative = Annotated[Number, Field(ge=0)]
-Fraction = Annotated[Number, Field(ge=0, lt=1)]
-
-
-class _Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True)
-
-
-class Analyzer(_Section):
+class Analyzer(Section):
     a_us: Positive
     b_us: NotNegative
     t0_us: Number = 0.0
@@ -79,7 +62,7 @@ class Analyzer(_Section):
 Taps = tuple[Annotated[int, Field(strict=True)], ...]
 
 
-class Condition(_Section):
+class Condition(Section):
     """One setting of the analyzer. An ejection time of 0 is the half-cycle mode.
 
     `taps` or `sequence` replace those of [hadamard]. With `pickup`, the acquisition is a pick-up trace.
@@ -106,7 +89,7 @@ class Condition(_Section):
         return make_condition(f"at {eject_us:.10g}" if eject_us else "half-cycle", eject_us)
 
 
-class Target(_Section):
+class Target(Section):
     formula: str
     lock: Annotated[bool, Field(strict=True)] = False
 
@@ -121,7 +104,7 @@ class Target(_Section):
         return ion_mz(self.formula)
 
 
-class Hadamard(_Section):
+class Hadamard(Section):
     taps: Taps | None = None
     sequence: str | None = None
     slot_ns: Positive
@@ -142,7 +125,7 @@ class Hadamard(_Section):
         return from_text(self.sequence or "") if self.taps is None else from_taps(self.taps)
 
 
-class Icd(_Section):
+class Icd(Section):
     pickup_fraction: NotNegative
     tube_fraction: Annotated[Fraction, Field(gt=0)]
     volts_per_ion: Number
@@ -154,12 +137,7 @@ class Icd(_Section):
         return self
 
 
-class Source(_Section):
-    kind: Literal["simulation"]
-    scene: str
-
-
-class Instrument(_Section):
+class Instrument(Section):
     version: Annotated[int, Field(strict=True, ge=1)] = VERSION
     name: Name = "instrument"
     fdr: Annotated[Fraction, Field(gt=0)] = 0.01
@@ -176,6 +154,8 @@ class Instrument(_Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         require_distinct(self.conditions)
+        if self.source is not None:
+            self.source.check_conditions(len(self.conditions))
         seen: dict[object, str] = {}
         for target in self.targets:
             if (formula := parse_formula(target.formula)) in seen:
@@ -265,8 +245,11 @@ def _explain(error: ValidationError) -> str:
     problems = []
     for problem in error.errors()[:5]:
         path = problem["loc"]
-        key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
-        if problem["type"] == "extra_forbidden":
+        shown = (path[0], *path[2:]) if path[:1] == ("source",) else path  # pydantic puts the kind in
+        key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in shown).lstrip(".")
+        if problem["type"].startswith("union_tag"):
+            problems.append(f"source.kind must be one of {', '.join(SOURCES)}")
+        elif problem["type"] == "extra_forbidden":
             close = difflib.get_close_matches(str(path[-1]).lower(), _keys_beside(path), n=1)
             problems.append(f"unknown key {key}" + (f" (did you mean {close[0]}?)" if close else ""))
         elif problem["type"] == "missing":
@@ -281,6 +264,8 @@ def _explain(error: ValidationError) -> str:
 
 
 def _keys_beside(path: Sequence[int | str]) -> list[str]:
+    if path[0] == "source":
+        return list(SOURCES[str(path[1])].model_fields)
     section: type[BaseModel] = Instrument
     for part in path[:-1]:
         for name, field in section.model_fields.items():

@@ -1,0 +1,42 @@
+"""Cycles from any digitizer: each condition in turn, and a new connection after any trouble."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from itertools import takewhile
+
+from unlap.model.errors import InputError
+from unlap.model.instrument import Instrument
+from unlap.model.source import Digitizer
+from unlap.model.spectrum import Acquisition
+from unlap_services.bridge.publish import Cycle
+from unlap_services.bridge.shots import DeviceError, Shot, combine
+from unlap_services.worker import RETRY_S, Outage
+
+Acquire = Callable[[int], Iterator[Shot]]
+"""The shots of the condition with this index."""
+
+
+def digitizer_cycles(
+    connect: Callable[[], AbstractContextManager[Acquire]],
+    source: Digitizer,
+    instrument: Instrument,
+    stop: threading.Event,
+) -> Iterator[Cycle]:
+    """A cycle that a trouble interrupts is measured again from its start."""
+    outage = Outage()
+    while not stop.is_set():
+        try:
+            with connect() as acquire:
+                while not stop.is_set():
+                    cycle = []
+                    for index, condition in enumerate(instrument.conditions):
+                        shots = takewhile(lambda _: not stop.is_set(), acquire(index))
+                        trigger_us = condition.eject_us if source.trigger == "ejection" else 0.0
+                        cycle.append(Acquisition(condition, combine(shots, source, trigger_us)))
+                    outage.end()
+                    yield Cycle(cycle)
+        except (DeviceError, InputError) as error:
+            if not stop.is_set():
+                outage.begin(f"{source.resource}: {error}")
+            stop.wait(RETRY_S)

@@ -1,0 +1,152 @@
+"""Cycles from a folder that acquisition software writes into."""
+
+import hashlib
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from unlap.formats.read import as_cycle, read
+from unlap.model.errors import InputError
+from unlap.model.instrument import Instrument
+from unlap.model.source import Folder
+from unlap.model.spectrum import Acquisition, Spectrum
+from unlap_services.bridge.publish import Cycle
+from unlap_services.worker import Outage, log
+
+_POLL_S, _HELD_OPEN_S = 0.2, 60
+_DRAFTS = (".*", "~*", "*~", "*.tmp", "*.part", "*.partial", "*.lock", "thumbs.db", "desktop.ini")
+
+
+@dataclass(slots=True)
+class _File:
+    """`key` changes with the name, size or time of writing. `slot` is the first pattern that it matches."""
+
+    path: Path
+    key: str
+    written: float
+    slot: int
+    ready_at: float
+    failures: int = 0
+
+
+class FolderSource:
+    """A cycle is a peak table, or a spectrum for each condition in their order. Marks are files' keys."""
+
+    def __init__(
+        self, source: Folder, instrument: Instrument, base: Path, marks: Iterable[list[str]]
+    ) -> None:
+        self._source, self._instrument, self._folder = source, instrument, base / source.path
+        self._taken = {key for mark in marks for key in mark}
+        self._waiting: dict[str, _File] = {}
+        self._outage = Outage()
+
+    def cycles(self, stop: threading.Event) -> Iterator[Cycle]:
+        parts: list[tuple[_File, Acquisition]] = []
+        deadline = pause = 0.0
+        while not stop.wait(pause):
+            started = time.monotonic()
+            ready = self._ready_files()
+            pause = max(_POLL_S, 4 * (time.monotonic() - started))
+            for file in ready:
+                if (content := self._read(file)) is None:
+                    continue
+                self._taken.add(file.key)
+                if isinstance(content, list):
+                    yield Cycle(content, file.written, mark=[file.key])
+                    continue
+                if parts and file.slot <= parts[-1][0].slot:
+                    yield self._cycle(parts)
+                parts.append((file, content))
+                if file.slot == len(self._source.patterns) - 1:
+                    yield self._cycle(parts)
+                deadline = time.monotonic() + self._instrument.cycle_timeout_s
+            if parts and time.monotonic() > deadline:
+                yield self._cycle(parts)
+
+    def _cycle(self, parts: list[tuple[_File, Acquisition]]) -> Cycle:
+        """Empties `parts`."""
+        files, acquisitions = zip(*parts, strict=True)
+        parts.clear()
+        return Cycle(acquisitions, files[-1].written, len(self._source.patterns), mark=[f.key for f in files])
+
+    def _ready_files(self) -> list[_File]:
+        try:
+            with os.scandir(self._folder) as entries:
+                found = [file for entry in entries if (file := self._new_file(entry))]
+        except OSError as error:
+            self._outage.begin(f"{self._folder}: {error.strerror}")
+            return []
+        self._outage.end()
+        self._waiting = {file.key: self._waiting.get(file.key, file) for file in found}
+        # One moment for all, so that files which were found together are taken in their order.
+        now = time.monotonic()
+        for file in found:
+            file.ready_at = now + self._source.settle_s
+        ready = (file for file in self._waiting.values() if file.ready_at <= now)
+        return sorted(ready, key=lambda file: (file.written, file.slot, file.path))
+
+    def _new_file(self, entry: os.DirEntry[str]) -> _File | None:
+        name = entry.name.lower()
+        slots = [i for i, pattern in enumerate(self._source.patterns) if fnmatchcase(name, pattern.lower())]
+        if not slots or any(fnmatchcase(name, draft) for draft in _DRAFTS) or not entry.is_file():
+            return None
+        try:
+            state = entry.stat()
+        except FileNotFoundError:
+            return None
+        key = _key(entry.name, state)
+        return None if key in self._taken else _File(Path(entry), key, max(state.st_mtime, 0), slots[0], 0.0)
+
+    def _read(self, file: _File) -> Acquisition | list[Acquisition] | None:
+        """None if it is still being written, or cannot be read. That one is tried again, ever less often."""
+        options = self._source.model_dump(include={"time_unit", "bin_ns", "channel", "edge"})
+        try:
+            if _is_being_written(file.path):
+                return None
+            content = read(file.path, **options)
+            if _key(file.path.name, file.path.stat()) != file.key:
+                return None
+            return self._with_condition(file, content) if isinstance(content, Spectrum) else content
+        except (InputError, OSError) as error:
+            if not file.failures:
+                log.warning("%s; the file is passed over until it can be read", error)
+            file.failures += 1
+            file.ready_at = time.monotonic() + self._source.settle_s * 2 ** min(file.failures, 20)
+            return None
+
+    def _with_condition(self, file: _File, spectrum: Spectrum) -> Acquisition:
+        conditions = self._instrument.conditions
+        if len(conditions) != len(self._source.patterns):
+            raise InputError(
+                f"{file.path}: is a spectrum, so [source] needs a pattern for each [[condition]]"
+            )
+        alone = self._instrument.model_copy(update={"conditions": (conditions[file.slot],)})
+        return as_cycle([file.path], [spectrum], alone, None)[0]
+
+
+def _key(name: str, state: os.stat_result) -> str:
+    return hashlib.sha256(f"{name!a} {state.st_size} {state.st_mtime_ns}".encode()).hexdigest()[:20]
+
+
+def _is_being_written(path: Path) -> bool:
+    """Linux refuses a read lease on a file that is open for writing. Elsewhere this cannot be told."""
+    if sys.platform != "linux":
+        return False
+    import fcntl
+
+    with path.open("rb") as file:
+        try:
+            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)  # the default for a broken lease would kill us
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        except BlockingIOError:
+            # A network's file system refuses in the same way whenever it cannot know.
+            return time.time() - os.fstat(file.fileno()).st_mtime < _HELD_OPEN_S
+        except OSError:  # another user's file, or a file system without leases
+            pass
+    return False

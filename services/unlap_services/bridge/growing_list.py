@@ -1,0 +1,137 @@
+"""Cycles from a FAST ComTec list file, while it is written."""
+
+import hashlib
+import threading
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from unlap.formats.comtec_header import ComtecHeader, read_header
+from unlap.formats.comtec_list import calibration
+from unlap.formats.comtec_records import RecordReader, SweepCounter, Words, layout_of
+from unlap.formats.counts import MOST_BINS
+from unlap.formats.options import EDGES, ReadOptions
+from unlap.model.arrays import Ints
+from unlap.model.errors import InputError
+from unlap.model.instrument import Instrument
+from unlap.model.source import GrowingList
+from unlap.model.spectrum import Acquisition, Peaks, Spectrum
+from unlap_services.bridge.publish import Cycle
+from unlap_services.worker import Outage, log
+
+_POLL_S = 0.2
+_CHUNK_BYTES = 2**20
+_IDENTITY_BYTES = 200
+"""Of the records. With the header they tell a file from the one that replaced it."""
+
+
+def follow_list(
+    source: GrowingList,
+    instrument: Instrument,
+    base: Path,
+    marks: Sequence[list[str | int]],
+    stop: threading.Event,
+) -> Iterator[Cycle]:
+    """A mark is the file's identity and its next cycle. After a restart the file is read anew up to there."""
+    path, outage = base / source.path, Outage()
+    sent = {str(identity): int(number) for identity, number in marks}
+    while not stop.wait(_POLL_S):
+        try:
+            header = read_header(path)
+            if path.stat().st_size < header.end + _IDENTITY_BYTES:
+                continue
+            cutter = _Cutter(source, instrument, path, header)
+            outage.end()
+            for number, acquisitions in cutter.cycles(stop):
+                if number >= sent.get(cutter.identity, 0):
+                    sent[cutter.identity] = number + 1
+                    yield Cycle(acquisitions, mark=[cutter.identity, number + 1])
+            if not stop.is_set():
+                log.info("%s was replaced or shortened, so it is read from its start", path)
+        except InputError as error:
+            outage.begin(error)
+        except OSError as error:
+            outage.begin(f"{path}: {error.strerror}")
+
+
+class _Cutter:
+    """Cuts one file into cycles. Each ends with the first event of a later one."""
+
+    def __init__(self, source: GrowingList, instrument: Instrument, path: Path, header: ComtecHeader) -> None:
+        self._source, self._conditions, self._path, self._header = source, instrument.conditions, path, header
+        self._layout = layout_of(header)
+        for field in ("sweep", "tag") if source.tags else ("sweep",):
+            if field not in self._layout.fields:
+                raise InputError(f"{path}: its records have no {field} bits; choose a time_patch that has")
+        self._tick_ns = calibration(header, ReadOptions(bin_ns=source.bin_ns))[0]
+        self._is_text = RecordReader(path, header, self._layout, np.inf).is_text
+        self.identity = self._identity()
+
+    def cycles(self, stop: threading.Event) -> Iterator[tuple[int, list[Acquisition]]]:
+        counter, current = SweepCounter(self._layout), 0
+        held: list[tuple[Words, Ints]] = []
+        for words in self._records(stop):
+            sweeps = counter(words)
+            numbers = np.maximum.accumulate(np.maximum(sweeps // self._source.sweeps, current))
+            for part in np.split(np.arange(words.size), np.flatnonzero(np.diff(numbers)) + 1):
+                if numbers[part[0]] > current:
+                    if held:
+                        yield current, self._acquisitions(*map(np.concatenate, zip(*held, strict=True)))
+                    held, current = [], int(numbers[part[0]])
+                held.append((words[part], sweeps[part]))
+
+    def _identity(self) -> str:
+        with self._path.open("rb") as file:
+            return hashlib.sha256(file.read(self._header.end + _IDENTITY_BYTES)).hexdigest()[:20]
+
+    def _records(self, stop: threading.Event) -> Iterator[Words]:
+        """Until the file is another. It is opened for each look, so that its writer can replace it."""
+        place = self._header.end
+        while not stop.is_set():
+            with self._path.open("rb") as file:
+                file.seek(place)
+                data = file.read(_CHUNK_BYTES)
+            if self._path.stat().st_size < place or self._identity() != self.identity:
+                return
+            if self._is_text:  # a whole chunk with no line end is damage, and is stepped over
+                whole = data.rfind(b"\n") + 1 or len(data) // _CHUNK_BYTES * _CHUNK_BYTES
+                words = self._layout.words_of_text(data[:whole])
+            else:
+                words = self._layout.words(data)
+                whole = words.size * self._layout.size
+            place += whole
+            if words.any():
+                yield words[words != 0]
+            if len(data) < _CHUNK_BYTES:
+                stop.wait(_POLL_S)
+
+    def _acquisitions(self, words: Words, sweeps: Ints) -> list[Acquisition]:
+        source, get = self._source, self._layout.get
+        chosen = get(words, "channel") == source.channel
+        if source.edge is not None:
+            chosen &= get(words, "edge") == EDGES.index(source.edge)
+        lost = int(np.count_nonzero(get(words, "data_lost")))
+        notes = (f"{lost} events say that the card lost data before them",) * bool(lost)
+        if source.edge is None and np.unique(get(words[chosen], "edge")).size > 1:
+            notes += ("the list holds both edges, so a pulse may show twice; choose with source.edge",)
+        keys = (
+            get(words, "tag") if source.tags else sweeps // (source.switch_every or 1) % len(self._conditions)
+        )
+        return [
+            Acquisition(condition, self._histogram(get(words[chosen & (keys == key)], "time"), notes))
+            for condition, key in zip(
+                self._conditions, source.tags or range(len(self._conditions)), strict=True
+            )
+        ]
+
+    def _histogram(self, ticks: Ints, notes: tuple[str, ...]) -> Spectrum | Peaks:
+        if not ticks.size:
+            return Peaks([], notes=(*notes, f"no event came on channel {self._source.channel}"))
+        # Empty bins on either side, so that a lone peak has a baseline and is not cut by an edge.
+        margin = int(np.ptp(ticks)) // 8 + round(200 / self._tick_ns)
+        first, last = max(int(ticks.min()) - margin, 0), int(ticks.max()) + margin
+        shift = ((last - first) // MOST_BINS).bit_length()
+        counts = np.bincount((ticks - first) >> shift, minlength=(last - first) >> shift).astype(float)
+        start_us = (first + (2**shift - 1) / 2) * self._tick_ns * 1e-3
+        return Spectrum(start_us, self._tick_ns * 2**shift, counts, "counts", "lst", notes)

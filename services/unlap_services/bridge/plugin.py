@@ -1,0 +1,34 @@
+"""Anyone's own source, found through the entry points `unlap.sources`."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from importlib.metadata import entry_points
+from typing import Any
+
+from unlap.model.errors import InputError
+from unlap.model.instrument import Instrument, require_distinct
+from unlap.model.source import Plugin
+from unlap.model.spectrum import Acquisition
+from unlap_services.bridge.publish import Cycle
+
+Opener = Callable[[Instrument, dict[str, Any], threading.Event], Iterable[Sequence[Acquisition]]]
+
+
+def load(source: Plugin) -> Opener:
+    points = entry_points(group="unlap.sources")
+    if source.name not in points.names:
+        present = ", ".join(sorted(points.names)) or "none"
+        raise InputError(f"source.name: no installed package offers {source.name!r} (installed: {present})")
+    try:
+        opener: Opener = points[source.name].load()
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"the source {source.name!r} cannot be loaded: {error}") from None
+    return opener
+
+
+def plugin_cycles(source: Plugin, instrument: Instrument, stop: threading.Event) -> Iterator[Cycle]:
+    for cycle in load(source)(instrument, dict(source.options), stop):
+        if not isinstance(cycle, Sequence) or not cycle or not all(isinstance(a, Acquisition) for a in cycle):
+            raise InputError(f"the source {source.name!r} must yield lists of unlap.Acquisition")
+        require_distinct([one.condition for one in cycle])
+        yield Cycle(cycle)

@@ -1,0 +1,96 @@
+"""Single-shot waveforms into one spectrum: their average, a count of their pulses, or both."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from unlap.model.arrays import Floats
+from unlap.model.errors import UnlapError
+from unlap.model.source import Digitizer
+from unlap.model.spectrum import Spectrum
+
+_CROWDED = 0.1
+"""Pulses a shot within one pulse's width. Counting then loses about half this share of the ions."""
+_LEAST_LONE_PULSES = 20
+
+
+class DeviceError(UnlapError):
+    """The digitizer did not answer as it should. Connecting again may help."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Shot:
+    """`start_us` counts from the trigger. `missed` is the number of triggers that passed since the last."""
+
+    start_us: float
+    bin_ns: float
+    volts: Floats
+    clipped: bool = False
+    missed: int = 0
+
+
+def combine(shots: Iterable[Shot], settings: Digitizer, trigger_us: float) -> Spectrum:
+    """On the first shot's axis. The others start a part of a sample off, which would broaden the peaks."""
+    first = None
+    count = clipped = missed = 0
+    for shot in shots:
+        if first is None:
+            first, sums = shot, np.zeros((3, shot.volts.size))
+        offset = (shot.start_us - first.start_us) * 1e3 / first.bin_ns
+        if (
+            shot.volts.size != first.volts.size
+            or abs(shot.bin_ns / first.bin_ns - 1) > 1e-9
+            or abs(offset) > 4
+        ):
+            raise DeviceError("the time base changed within an acquisition")
+        if settings.mode == "average":
+            places = np.arange(shot.volts.size)
+            sums[0] += np.interp(places - offset, places, shot.volts) if offset else shot.volts
+        else:
+            _add_pulses(shot.volts, settings.threshold_v or 0.0, offset, sums)
+        count, clipped, missed = count + 1, clipped + shot.clipped, missed + shot.missed
+    if first is None:
+        raise DeviceError("no shot came")
+    notes = [f"{clipped} of {count} shots are saturated, so intensities may be low"] * bool(clipped)
+    notes += [f"{missed} triggers were missed"] * bool(missed)
+    if settings.mode == "average":
+        values, unit = sums[0] / count, "volts"
+    else:
+        values, unit = _counts(sums, count, settings.mode == "both", notes), "counts"
+    return Spectrum(trigger_us + first.start_us, first.bin_ns, values, unit, "shots", tuple(notes))
+
+
+def _add_pulses(volts: Floats, threshold_v: float, offset: float, sums: Floats) -> None:
+    """At each pulse's centroid, add 1, its area and its length. A leading edge would walk with its height."""
+    heights = (volts - np.median(volts[:: volts.size // 2000 | 1])) / threshold_v
+    if not (above := np.flatnonzero(heights >= 1)).size:
+        return
+    starts = np.flatnonzero(np.diff(above, prepend=-2) > 1)
+    areas = np.add.reduceat(heights[above], starts)
+    excess = heights[above] - 1 + 1e-9
+    centres = np.add.reduceat(excess * above, starts) / np.add.reduceat(excess, starts)
+    bins = np.clip(np.rint(centres + offset).astype(int), 0, volts.size - 1)
+    for row, amounts in zip(
+        sums, (np.ones(bins.size), areas, np.diff(starts, append=above.size)), strict=True
+    ):
+        np.add.at(row, bins, amounts)
+
+
+def _counts(sums: Floats, shots: int, weigh: bool, notes: list[str]) -> Floats:
+    """With `weigh`, where pulses pile up their area is divided by that of a lone pulse."""
+    pulses: Floats = sums[0]
+    areas, lengths = sums[1:]
+    width = min(round(lengths.sum() / max(pulses.sum(), 1)), (pulses.size - 1) // 4)
+    window = np.ones(2 * width + 1)
+    busy = np.convolve(pulses, window, "same") > max(2 * _CROWDED * shots, 5)
+    crowded = np.convolve(busy, window, "same") > 0
+    if not crowded.any():
+        return pulses
+    if not weigh or (lone := pulses[~crowded].sum()) < _LEAST_LONE_PULSES:
+        why = ", and too few are alone to weigh them by" * weigh
+        notes.append(f"pulses pile up in the strongest peaks{why}, so their counts are low")
+        return pulses
+    ions = np.where(crowded, areas * lone / areas[~crowded].sum(), pulses)
+    whole: Floats = np.diff(np.rint(np.cumsum(ions)), prepend=0)
+    return whole
