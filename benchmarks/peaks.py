@@ -1,8 +1,9 @@
-"""Peak finding beside scipy.signal.find_peaks: speed, and accuracy on tailing peaks."""
+"""Peak finding beside scipy.signal.find_peaks and the OpenMS picker: speed, and accuracy on tailing peaks."""
 
 from functools import partial
 
 import numpy as np
+import pyopenms
 from scipy import ndimage, signal
 
 import unlap
@@ -21,6 +22,12 @@ def spectrum(size: int, count: int) -> tuple[unlap.Spectrum, np.ndarray]:
     return unlap.Spectrum(0, 1, counts), centres
 
 
+def as_waveform(data: unlap.Spectrum) -> unlap.Spectrum:
+    """The same ions as falling pulses on an offset, with a digitizer's noise."""
+    noise = np.random.default_rng(2).normal(0, 1e-3, len(data))
+    return unlap.Spectrum(0, 1, 0.01 - 1e-3 * data.values + noise, "volts")
+
+
 def by_unlap(data: unlap.Spectrum) -> np.ndarray:
     return unlap.find_peaks(data).tof_us * 1e3
 
@@ -32,13 +39,30 @@ def by_scipy(data: unlap.Spectrum) -> np.ndarray:
     )
 
 
+def by_openms(data: unlap.Spectrum) -> np.ndarray:
+    """PeakPickerHiRes, on the same smoothed data and with the same threshold as scipy."""
+    profile, picked = pyopenms.MSSpectrum(), pyopenms.MSSpectrum()
+    profile.set_peaks((np.arange(len(data), dtype=float), ndimage.gaussian_filter1d(data.values, 3)))
+    pyopenms.PeakPickerHiRes().pick(profile, picked)
+    places, heights = picked.get_peaks()
+    return places[heights > 2]
+
+
+METHODS = {"unlap": by_unlap, "  scipy.signal.find_peaks": by_scipy, "  OpenMS PeakPickerHiRes": by_openms}
+
 if __name__ == "__main__":
-    for size, count in ((15_000, 30), (1_000_000, 30)):
+    for size, count in ((15_000, 30), (1_000_000, 30), (1_000_000, 200)):
         data, centres = spectrum(size, count)
-        for name, method in (("unlap", by_unlap), ("  scipy.signal.find_peaks", by_scipy)):
+        for name, method in METHODS.items():
             errors = np.abs(method(data)[:, None] - centres)
             found, false = errors.min(axis=0) < 5, int(np.sum(errors.min(axis=1) >= 5))
             rms = np.sqrt(np.mean(errors.min(axis=0)[found] ** 2))
             taken_ms = seconds(partial(method, data)) * 1e3
+            timed = method is by_unlap and size == 1_000_000
             result = f"{taken_ms:.1f} ms; {found.sum()} found, {false} false, {rms:.2f} ns rms"
-            report(f"{name}, {size} bins, {count} peaks", result)
+            report(f"{name}, {size} bins, {count} peaks", result, "20 ms", taken_ms <= 20 if timed else None)
+    data, centres = spectrum(1_000_000, 30)
+    found, taken_ms = by_unlap(wave := as_waveform(data)), seconds(partial(by_unlap, wave)) * 1e3
+    right = int(np.sum(np.abs(found[:, None] - centres).min(axis=1) < 5))
+    result = f"{taken_ms:.1f} ms; {right} found, {found.size - right} false"
+    report("unlap, waveform of 1000000 samples, 30 peaks", result, "20 ms", taken_ms <= 20)

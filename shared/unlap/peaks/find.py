@@ -99,5 +99,12 @@ def _flags(signal: Signal, place: np.ndarray, width: np.ndarray) -> tuple[tuple[
 def _detection_limit(fitter: Fitter) -> float:
     """The area that is found about half the time, away from other peaks."""
     signal = fitter.signal
-    variance = 2 * fitter.width * (fitter.floor + signal.counting * float(signal.baseline.mean()))
+    variance = (
+        2
+        * fitter.width
+        * (
+            fitter.floor
+            + signal.counting * float(signal.baseline[:: signal.baseline.size // 1000 + 1].mean())
+        )
+    )
     return float(THRESHOLD * np.sqrt(variance) + 10 * signal.counting)

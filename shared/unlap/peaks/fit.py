@@ -1,5 +1,6 @@
 """Fits a spectrum's peaks, a group of neighbours at a time, with a shape learnt from the best of them."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,10 +47,11 @@ class Fitter:
         self.width_spread = _WIDTH_SPREAD
         self.closest = 1.0  # in widths: how near to another a peak may be added
         self.shape = shapes.USUAL
-        self.model = signal.baseline.copy()
-        self.used = np.ones(signal.values.size)
+        self._tabulated: tuple[Floats | None, Floats] = None, shapes.new_tables(0)  # the last fixed shape
+        self.model = np.zeros(signal.values.size)
+        self.used = np.ones(signal.values.size, bool)
         for first, last in signal.flat_tops:
-            self.used[max(round(first), 0) : round(last) + 1] = 0
+            self.used[max(round(first), 0) : round(last) + 1] = False
         step = max(1, round(signal.width))
         self.floor = 0.0 if signal.counting else window_noise(signal, step) ** 2 / step
 
@@ -71,8 +73,7 @@ class Fitter:
     def misfit(self, group: Group, place: float, width: float) -> float:
         """The reduced chi-square around a peak, but at least 1."""
         low, high = max(int(place - 1.5 * width) - group.start, 0), int(place + 1.5 * width) + 2 - group.start
-        residual, variance = self._residuals(group)
-        return max(1.0, float(np.mean((residual**2 / (variance + self.signal.counting))[low:high])))
+        return lk.misfit(group.bins, low, high, self.floor + self.signal.counting, self.signal.gain)
 
     def _guess(self, place: float, width: float) -> tuple[float, float, float]:
         near = slice(max(int(place - width / 2), 0), int(place + width / 2) + 2)
@@ -182,10 +183,10 @@ class Fitter:
 
     def _least_needed(self, group: Group, free_shape: bool) -> Group | None:
         """The group without a peak that the data do not demand, if it has one."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            scores = np.nan_to_num(group.peaks[:, 0] / np.sqrt(group.variances[:, 0]), posinf=0.0)
-        for i in np.argsort(scores).tolist():
-            _, place, log_width = group.peaks[i]
+        pairs = zip(group.peaks[:, 0].tolist(), group.variances[:, 0].tolist(), strict=True)
+        scores = [area / math.sqrt(variance) if variance > 0 else 0.0 for area, variance in pairs]
+        for i in sorted(range(len(scores)), key=scores.__getitem__):
+            _, place, log_width = group.peaks[i].tolist()
             if not self.used[min(max(round(place), 0), self.used.size - 1)]:
                 continue
             slight = self._share(group, i) < _LEAST_SHARE
@@ -199,7 +200,7 @@ class Fitter:
 
     def _share(self, group: Group, index: int) -> float:
         """A peak's height over that of the other peaks beneath it."""
-        area, place, log_width = group.peaks[index]
+        area, place, log_width = group.peaks[index].tolist()
         at = min(max(round(place) - group.start, 0), group.bins.shape[1] - 1)
         own = np.zeros((1, 1))
         shapes.add_peak(group.table, area, place - group.start - at, np.exp(log_width), own, 0)
@@ -216,19 +217,27 @@ class Fitter:
     def _fit(self, peaks: Floats, *, free_shape: bool = False, like: Group | None = None) -> Group:
         """`like` gives the bins, so that two fits' costs can be compared, and the shape to start from."""
         if like is None:
-            width = max(self.width, float(np.exp(peaks[:, 2].max())))
-            start = max(int(peaks[:, 1].min() - 4 * width), 0)
-            stop = min(int(peaks[:, 1].max() + (12 if free_shape else 8) * width) + 2, self.used.size)
+            _, places, log_widths = peaks.T.tolist()
+            width = max(self.width, math.exp(max(log_widths)))
+            start = max(int(min(places) - 4 * width), 0)
+            stop = min(int(max(places) + (12 if free_shape else 8) * width) + 2, self.used.size)
         else:
             start, stop = like.start, like.stop
         span = slice(start, stop)
         bins = np.array([self.signal.values[span], self.model[span], self.used[span], self.used[span]])
+        bins[lk.BACKGROUND] += self.signal.baseline[span]
         shape = self.shape if like is None else like.shape
         parameters = self._parameters(peaks, shape, free_shape, start, stop)
-        tables = shapes.new_tables(2)
-        shapes.tabulate(shape, tables[0])
+        if free_shape or shape is not self._tabulated[0]:
+            tables = shapes.new_tables(2)
+            shapes.tabulate(shape, tables[0])
+            self._tabulated = self._tabulated if free_shape else (shape, tables)
+        else:
+            tables = self._tabulated[1]
         cost = lk.maximise(bins, parameters, tables, self.floor, self.signal.gain)
-        values, variances = parameters[[lk.VALUE, lk.VARIANCE], lk.FIRST_PEAK :].reshape(2, -1, 3)
+        values, variances = (
+            parameters[row, lk.FIRST_PEAK :].reshape(-1, 3) for row in (lk.VALUE, lk.VARIANCE)
+        )
         values[:, 1] += start
         return Group(
             values, variances, parameters[lk.VALUE, : lk.OFFSET].copy(), tables[0], start, bins, cost
@@ -242,14 +251,7 @@ class Fitter:
             parameters[lk.LOWEST : lk.VARIANCE, : lk.OFFSET] = limits
         lowest = -0.99 * self.signal.baseline[start:stop].min() if self.signal.counting else -np.inf
         parameters[lk.LOWEST : lk.PRIOR, lk.OFFSET] = lowest, np.inf
-        each = parameters[:, lk.FIRST_PEAK :].reshape(6, -1, 3)  # a view
-        usual = np.log(self.width)
-        each[lk.VALUE] = peaks - (0, start, 0)
-        each[lk.LOWEST] = 0, -0.5, np.log(0.7)
-        each[lk.HIGHEST] = np.inf, stop - start - 0.5, usual + 1.8
-        each[lk.PRIOR, :, 2], each[lk.PRIOR_WEIGHT, :, 2] = usual, self.width_spread**-2
-        each[lk.PRIOR, :, 1], each[lk.PRIOR_WEIGHT, :, 1] = each[lk.VALUE, :, 1], self.width**-2
-        each[lk.VALUE] = np.clip(each[lk.VALUE], each[lk.LOWEST], each[lk.HIGHEST])
+        lk.set_peaks(parameters, np.ascontiguousarray(peaks), start, stop, self.width, self.width_spread)
         return parameters
 
     def _draw(self, group: Group, sign: int) -> None:

@@ -29,6 +29,30 @@ def maximise(bins: Floats, parameters: Floats, tables: Floats, floor: float, gai
 
 
 @kernel
+def set_peaks(parameters: Floats, peaks: Floats, start: int, stop: int, width: float, spread: float) -> None:
+    """Their start values, bounds and priors, for a fit of the bins from `start` to `stop`."""
+    usual = np.log(width)
+    lowest, highest = (0.0, -0.5, np.log(0.7)), (np.inf, stop - start - 0.5, usual + 1.8)
+    weights = (0.0, width**-2.0, spread**-2.0)
+    for k in range(peaks.shape[0]):
+        for j in range(3):
+            p, value = FIRST_PEAK + 3 * k + j, peaks[k, j] - start * (j == 1)
+            parameters[VALUE, p] = min(max(value, lowest[j]), highest[j])
+            parameters[LOWEST, p], parameters[HIGHEST, p] = lowest[j], highest[j]
+            parameters[PRIOR, p], parameters[PRIOR_WEIGHT, p] = usual if j == 2 else value, weights[j]
+
+
+@kernel
+def misfit(bins: Floats, low: int, high: int, floor: float, gain: float) -> float:
+    """The reduced chi-square of those bins, but at least 1."""
+    total, high = 0.0, min(high, bins.shape[1])
+    for i in range(low, high):
+        expected = bins[MODEL, i] + bins[BACKGROUND, i]
+        total += bins[USED, i] * (bins[OBSERVED, i] - expected) ** 2 / (floor + gain * max(expected, 0.0))
+    return max(1.0, total / max(high - low, 1))
+
+
+@kernel
 def _maximise(
     bins: Floats,
     parameters: Floats,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unlap.model.arrays import Floats
+from unlap.model.arrays import Floats, kernel
 from unlap.model.spectrum import Spectrum
 
 BINS_PER_WIDTH = 8
@@ -36,7 +36,8 @@ class Signal:
 def prepare(spectrum: Spectrum) -> Signal | None:
     """None if nothing stands out of the noise in one direction only."""
     samples = spectrum.values
-    counting = spectrum.unit != "volts" and _is_counting(samples)
+    least, most = samples.min(), samples.max()
+    counting = spectrum.unit != "volts" and _is_counting(samples, least, most)
     found = _survey_counts(samples) if counting else _survey_waveform(samples)
     if found is None:
         return None
@@ -45,7 +46,8 @@ def prepare(spectrum: Spectrum) -> Signal | None:
     merged = max(1, int(width / BINS_PER_WIDTH))
     values = merge(upright, merged)
     flat_tops = [
-        ((a + 0.5) / merged - 0.5, (b + 0.5) / merged - 0.5) for a, b in _flat_tops(upright, counting)
+        ((a + 0.5) / merged - 0.5, (b + 0.5) / merged - 0.5)
+        for a, b in _flat_tops(upright, most if sign > 0 else -least, counting)
     ]
     width = max(width / merged, 1.0)
     baseline = _baseline(values, width, counting)
@@ -78,17 +80,17 @@ def merge(values: Floats, count: int) -> Floats:
     return np.asarray(np.einsum("ij->i", values[: values.size // count * count].reshape(-1, count)))
 
 
-def _is_counting(samples: Floats) -> bool:
+def _is_counting(samples: Floats, least: float, most: float) -> bool:
     """Whole numbers that scatter as Poisson's law says. A digitizer's codes are whole too, but do not."""
     some = _sample(samples)
-    if samples.min() < 0 or np.any(some != np.rint(some)) or samples.max() % 1:
+    if np.any(some != np.rint(some)) or least < 0 or most % 1:
         return False
     level = float(np.median(some))
     if level < 5:
         return True
     pairs = samples[: _SAMPLE + 1]
     scatter = np.abs(np.diff(pairs)) / np.sqrt(pairs[1:] + pairs[:-1] + 1)
-    upright = level - samples.min() < max(samples.max() - level, 8 * np.sqrt(level))
+    upright = level - least < max(most - level, 8 * np.sqrt(level))
     return bool(upright and 0.6 < 1.4826 * np.median(scatter) < 1.25)
 
 
@@ -164,9 +166,8 @@ def width_at_half(values: Floats, top: int, floor: float) -> float:
     return float(max(1.0, min(sum(halves) * 2 / len(halves), 3 * min(halves) + 1)))
 
 
-def _flat_tops(samples: Floats, counting: bool) -> list[tuple[int, int]]:
+def _flat_tops(samples: Floats, top: float, counting: bool) -> list[tuple[int, int]]:
     """The first and last sample of each run at the greatest value, where that is too long to be chance."""
-    top = samples.max()
     at = np.flatnonzero(samples == top)
     if at.size < 3 or at.size > samples.size // 4:
         return []
@@ -185,17 +186,39 @@ def _baseline(values: Floats, width: float, counting: bool) -> Floats:
     blocks = coarse[: coarse.size // per_block * per_block].reshape(-1, per_block)
     level = np.sort(blocks, axis=1)[:, per_block // 3 if counting else per_block // 2]
     spread = 0.0 if counting else robust_spread(np.diff(coarse)) / np.sqrt(2)
-    for _ in range(2):
-        reach = 3 * np.sqrt(level / step) + 2.5 / step if counting else np.full(level.size, 3 * spread)
-        quiet = np.abs(blocks - level[:, None]) <= reach[:, None]
-        count = quiet.sum(axis=1)
-        level = np.where(count > 0, (blocks * quiet).sum(axis=1) / np.maximum(count, 1), level)
+    _mean_of_quiet(blocks, level := level.copy(), 1 / step if counting else 0.0, spread)
     if level.size >= 3:
-        level[1:-1] = np.median([level[:-2], level[1:-1], level[2:]], axis=0)
+        level[1:-1] = np.clip(
+            level[1:-1], np.minimum(level[:-2], level[2:]), np.maximum(level[:-2], level[2:])
+        )
     if counting:  # a block that happens to be empty does not mean that no ion can arrive there
         level = np.maximum(level, 0.5 / (per_block * step))
-    centres = (np.arange(level.size) + 0.5) * per_block * step - 0.5
-    return np.interp(np.arange(values.size), centres, level)
+    _join(level, per_block * step, line := np.empty(values.size))
+    return line
+
+
+@kernel
+def _mean_of_quiet(blocks: Floats, levels: Floats, ion: float, spread: float) -> None:
+    """Twice, move each level to the mean of what is within three sigma. `ion` is what one count adds."""
+    for k in range(levels.size):
+        for _ in range(2):
+            reach, total, count = 3 * (np.sqrt(max(levels[k] * ion, 0.0)) + spread) + 2.5 * ion, 0.0, 0
+            for value in blocks[k]:
+                if abs(value - levels[k]) <= reach:
+                    total, count = total + value, count + 1
+            levels[k] = total / count if count else levels[k]
+
+
+@kernel
+def _join(levels: Floats, length: int, line: Floats) -> None:
+    """Straight lines between the middles of blocks of that length, and level ones at both ends."""
+    half, between = length // 2, (length + 1) % 2 / 2
+    line[:half] = levels[0]
+    for k in range(levels.size - 1):
+        part, slope = line[half + k * length : half + (k + 1) * length], (levels[k + 1] - levels[k]) / length
+        for i in range(part.size):
+            part[i] = levels[k] + slope * (i + between)
+    line[half + (levels.size - 1) * length :] = levels[-1]
 
 
 def clipping_note(values: Floats) -> tuple[str, ...]:
