@@ -65,6 +65,16 @@ def test_every_time_patch(tmp_path, patch, text):
         read(path, channel=5)
 
 
+@pytest.mark.parametrize(
+    ("encoding", "newline", "cause"), [("utf-16", "\n", "UTF-16"), ("ascii", "\r", "CR alone")]
+)
+def test_a_list_that_an_editor_changed_names_the_cause(tmp_path, encoding, newline, cause):
+    path = write_list(tmp_path / "a", "1", [0x101], 4, text=True)
+    path.write_text(path.read_text(), encoding=encoding, newline=newline)
+    with pytest.raises(InputError, match=cause):
+        read(path)
+
+
 def test_a_list_is_cut_into_cycles_across_wraps_of_its_counter(tmp_path, monkeypatch):
     monkeypatch.setattr(comtec_records, "_CHUNK_BYTES", 600)
     words = [

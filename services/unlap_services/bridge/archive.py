@@ -13,10 +13,11 @@ from typing import BinaryIO
 import msgpack
 
 from unlap.bus.frames import AcquisitionFrame, FrameError, decode_acquisition
+from unlap.formats.recognise import ARCHIVE_SIGNATURE
 from unlap.model.errors import InputError
 from unlap.model.instrument import Instrument
 
-SIGNATURE, VERSION = b"unlap archive\n", 1
+SIGNATURE, VERSION = ARCHIVE_SIGNATURE, 1
 
 _NUMBER, _HEAD = struct.Struct("<I"), struct.Struct("<QI")
 

@@ -48,6 +48,8 @@ def read_header(path: Path) -> ComtecHeader:
     body = _BODY.search(head)
     if b"[MPA3" in head[:10] or (body and body[1] == b"LISTDATA"):
         raise InputError(f"{path}: is from a multi-ADC system, whose layout unlap does not read")
+    if not body and b"\r[" in head:
+        raise InputError(f"{path}: its lines end in CR alone; save it with LF or CR LF")
     if not body:
         raise InputError(f"{path}: its header is cut short, or it holds only settings")
     return parse_header(str(path), head[: body.start()].decode("latin-1"), body.start(), body.end())

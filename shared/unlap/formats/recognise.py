@@ -18,6 +18,8 @@ from unlap.model.spectrum import Acquisition, Spectrum
 
 Content = Spectrum | CountStream | list[Acquisition]
 
+ARCHIVE_SIGNATURE = b"unlap archive\n"
+
 _HEAD_BYTES = 40_000
 
 
@@ -42,6 +44,10 @@ def _open(path: Path, options: ReadOptions) -> Content:
     if comtec_header.SIGNATURE.match(head):
         header = comtec_header.read_header(path)
         return (read_mpa if header.time_patch is None else read_list)(path, header, options)
+    if comtec_header.SIGNATURE.match(head.replace(b"\0", b"").lstrip(b"\xff\xfe")):
+        raise InputError(f"{path}: is a FAST ComTec file that was saved as UTF-16; save it as UTF-8")
+    if head.startswith(ARCHIVE_SIGNATURE):
+        raise InputError(f"{path}: is an archive of many cycles; give it to unlap replay")
     if head.startswith(tdms.SIGNATURE):
         return tdms.read_tdms(path, options)
     if options.channel is not None or options.edge is not None or options.tag is not None:

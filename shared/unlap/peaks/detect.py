@@ -10,7 +10,7 @@ THRESHOLD = 5.5
 _WORTH_A_FIT = THRESHOLD - 1.5
 """The fit, which knows the shape, has the last word."""
 _OVER_BASELINE = THRESHOLD - 1.0
-"""A window is nearly as keen as a fit, so one that is not this far over the baseline is not worth it either."""
+"""A window is nearly as keen as a fit, so it must also stand this far over the baseline."""
 _BLOCK = 4096
 
 
