@@ -10,7 +10,7 @@ import numpy as np
 from unlap.formats.comtec_header import ComtecHeader, read_header
 from unlap.formats.comtec_list import calibration
 from unlap.formats.comtec_records import RecordReader, SweepCounter, Words, layout_of
-from unlap.formats.counts import MOST_BINS
+from unlap.formats.counts import bin_ticks
 from unlap.formats.options import EDGES, ReadOptions
 from unlap.model.arrays import Ints
 from unlap.model.errors import InputError
@@ -131,7 +131,6 @@ class _Cutter:
         # Empty bins on either side, so that a lone peak has a baseline and is not cut by an edge.
         margin = int(np.ptp(ticks)) // 8 + round(200 / self._tick_ns)
         first, last = max(int(ticks.min()) - margin, 0), int(ticks.max()) + margin
-        shift = ((last - first) // MOST_BINS).bit_length()
+        shift, start_us = bin_ticks(first, last, self._tick_ns)
         counts = np.bincount((ticks - first) >> shift, minlength=(last - first) >> shift).astype(float)
-        start_us = (first + (2**shift - 1) / 2) * self._tick_ns * 1e-3
         return Spectrum(start_us, self._tick_ns * 2**shift, counts, "counts", "lst", notes)

@@ -87,11 +87,8 @@ def _prepare_keysight(scope: Any, channel: int) -> None:
 
 def _take_keysight(scope: Any, channel: int) -> Shot:
     scope.query(f":DIGitize CHANnel{channel};*OPC?")
-    points, _, step, origin, reference, gain, zero, level = map(
-        float, scope.query(":WAVeform:PREamble?").split(",")[2:10]
-    )
-    codes, clipped = _block(scope, ":WAVeform:DATA?", points)
-    return Shot((origin - reference * step) * 1e6, step * 1e9, (codes - level) * gain + zero, clipped)
+    points, _, *scale = map(float, scope.query(":WAVeform:PREamble?").split(",")[2:10])
+    return _shot(scope, ":WAVeform:DATA?", points, scale)
 
 
 def _prepare_tektronix(scope: Any, channel: int) -> None:
@@ -103,14 +100,18 @@ def _prepare_tektronix(scope: Any, channel: int) -> None:
 def _take_tektronix(scope: Any, channel: int) -> Shot:
     scope.query("ACQuire:STATE ON;*OPC?")
     fields = ("NR_Pt", "XINcr", "XZEro", "PT_Off", "YMUlt", "YZEro", "YOFf")  # by name: their order varies
-    points, step, origin, reference, gain, zero, level = (
-        float(scope.query(f"WFMOutpre:{field}?")) for field in fields
-    )
-    codes, clipped = _block(scope, "CURVe?", points)
+    points, *scale = (float(scope.query(f"WFMOutpre:{field}?")) for field in fields)
+    return _shot(scope, "CURVe?", points, scale)
+
+
+def _shot(scope: Any, query: str, points: float, scale: list[float]) -> Shot:
+    step, origin, reference, gain, zero, level = scale
+    codes = _block(scope, query, points)
+    clipped = bool(np.abs(codes).max() >= _RAIL * 2**15)
     return Shot((origin - reference * step) * 1e6, step * 1e9, (codes - level) * gain + zero, clipped)
 
 
-def _block(scope: Any, query: str, points: float) -> tuple[Floats, bool]:
+def _block(scope: Any, query: str, points: float) -> Floats:
     """Read by length, since PyVISA's own way is slow and takes a block of unstated length for empty."""
     if not 1 < points <= MAX_BINS:
         raise DeviceError(f"its record has {points:g} points, and must have 2 to {MAX_BINS}")
@@ -126,8 +127,7 @@ def _block(scope: Any, query: str, points: float) -> tuple[Floats, bool]:
     scope.read_termination = "\n"
     if data[-1:] != b"\n":
         raise DeviceError("its waveform is longer than its preamble says")
-    codes = np.frombuffer(data[:-1], "<i2").astype(float)
-    return codes, bool(np.abs(codes).max() >= _RAIL * 2**15)
+    return np.frombuffer(data[:-1], "<i2").astype(float)
 
 
 _DIALECTS = {

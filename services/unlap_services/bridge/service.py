@@ -2,7 +2,6 @@
 
 import hashlib
 import itertools
-import os
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -25,6 +24,7 @@ from unlap_services.bridge.archive import ArchiveWriter
 from unlap_services.bridge.digitizer import digitizer_cycles
 from unlap_services.bridge.ledger import Ledger
 from unlap_services.bridge.publish import Cycle, Publisher
+from unlap_services.folders import writable_folder
 
 _SIMULATED_HZ = 1.0
 
@@ -47,7 +47,7 @@ def check_source(instrument: Instrument, base: Path) -> Source:
     elif isinstance(source, NiScope):
         _driver(source)
     if source.archive is not None:
-        _make_folder(base / source.archive)
+        writable_folder(base / source.archive, "archive")
     return source
 
 
@@ -98,19 +98,10 @@ def _driver(source: Scpi | NiScope) -> ModuleType:
 
 
 def _open_ledger(folder: Path, owner: str, new_run: str, stack: ExitStack) -> Ledger:
-    _make_folder(folder)
+    writable_folder(folder)
     path = folder / f"{hashlib.sha256(owner.encode()).hexdigest()[:16]}.jsonl"
     try:
         stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=0))
     except Timeout:
         raise InputError(f"{folder}: another bridge is reading this instrument's files") from None
     return Ledger(path, new_run)
-
-
-def _make_folder(path: Path) -> None:
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be made: {error.strerror}") from None
-    if not os.access(path, os.W_OK):
-        raise InputError(f"{path}: is not writable")

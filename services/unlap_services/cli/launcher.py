@@ -18,8 +18,9 @@ from unlap.history.store import HistoryWriter
 from unlap.model.errors import InputError, UnlapError
 from unlap_dashboard.address import Address
 from unlap_services.bridge.service import check_source
-from unlap_services.cli.process import SUPERVISED, become_service, data_folder
+from unlap_services.cli.process import SUPERVISED, become_service
 from unlap_services.cli.supervisor import Child, Supervisor
+from unlap_services.folders import writable_folder
 
 _BUS_START_S = 120
 _TICK_S = 0.1
@@ -42,7 +43,7 @@ def launch(setup: Launch) -> None:
     if instrument.source is not None:
         check_source(instrument, Path(setup.instrument).parent)
     setup.address.listen().close()
-    folder, supervisor = data_folder(setup.folder), Supervisor()
+    folder, supervisor = writable_folder(setup.folder), Supervisor()
     with ExitStack() as stack:
         try:
             stack.enter_context(FileLock(folder / "lock", timeout=0))

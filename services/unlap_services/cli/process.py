@@ -5,9 +5,6 @@ import os
 import signal
 import threading
 import time
-from pathlib import Path
-
-from unlap.model.errors import InputError
 
 SUPERVISED = "UNLAP_SUPERVISED"
 """Set by the launcher. Such a service stops when its standard input closes, as when the launcher dies."""
@@ -27,16 +24,6 @@ def become_service(role: str) -> threading.Event:
     if os.environ.get(SUPERVISED):
         threading.Thread(target=_stop_at_end_of_input, args=(stop,), daemon=True).start()
     return stop
-
-
-def data_folder(path: Path) -> Path:
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be used as the data folder: {error.strerror}") from None
-    if not os.access(path, os.W_OK):
-        raise InputError(f"{path}: cannot be used as the data folder: it is not writable")
-    return path.resolve()
 
 
 def _stop_at_end_of_input(stop: threading.Event) -> None:

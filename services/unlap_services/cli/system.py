@@ -74,7 +74,8 @@ def run(
 
     Example: `unlap run decoder --redis redis://localhost:6379`
     """
-    from unlap_services.cli.process import become_service, data_folder
+    from unlap_services.cli.process import become_service
+    from unlap_services.folders import writable_folder
 
     stop = become_service(role)
     from unlap.bus.client import Bus
@@ -97,7 +98,7 @@ def run(
         if role == "bridge":
             module.run(bus, stop, load_instrument(str(instrument)), Path(str(instrument)).parent, data)
         elif role == "recorder":
-            module.run(bus, service, stop, data_folder(data))
+            module.run(bus, service, stop, writable_folder(data))
         else:
             module.run(bus, service, stop)
 

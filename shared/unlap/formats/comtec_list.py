@@ -8,7 +8,7 @@ import numpy as np
 
 from unlap.formats.comtec_header import ComtecHeader
 from unlap.formats.comtec_records import Layout, RecordReader, SweepCounter, Words, layout_of
-from unlap.formats.counts import MOST_BINS, Batch, CountStream
+from unlap.formats.counts import Batch, CountStream, bin_ticks
 from unlap.formats.options import EDGES, ReadOptions
 from unlap.model.arrays import Bools
 from unlap.model.errors import InputError
@@ -34,7 +34,7 @@ def read_list(path: Path, header: ComtecHeader, options: ReadOptions) -> CountSt
     channel, edges, notes = _choose(str(path), tallies, options)
     earliest = min(tallies[channel, edge].earliest for edge in edges)
     latest = max(tallies[channel, edge].latest for edge in edges)
-    shift = ((latest - earliest) // MOST_BINS).bit_length()
+    shift, start_us = bin_ticks(earliest, latest, tick_ns)
     notes += reader.notes.values()
     notes += [f"{path}: {lost} events say that the card lost data before them"] * bool(lost)
     notes += [f"{path}: its times span so long that {2**shift} ticks make one bin"] * bool(shift)
@@ -51,7 +51,6 @@ def read_list(path: Path, header: ComtecHeader, options: ReadOptions) -> CountSt
             if options.progress and not with_sweeps:
                 options.progress((1 + done) / 2)
 
-    start_us = (earliest + (2**shift - 1) / 2) * tick_ns * 1e-3
     bins = ((latest - earliest) >> shift) + 1
     return CountStream(str(path), "lst", start_us, tick_ns * 2**shift, bins, batches, tuple(notes))
 

@@ -15,6 +15,12 @@ Batch = tuple[Ints, Ints | None, Floats | float]
 """Bins, their sweeps counted from 0 (None if not asked for, or not recorded), and the counts in each."""
 
 
+def bin_ticks(first: int, last: int, tick_ns: float) -> tuple[int, float]:
+    """For ticks in this span: the shift that turns one into its bin, and the first bin's middle in us."""
+    shift = ((last - first) // MOST_BINS).bit_length()
+    return shift, (first + (2**shift - 1) / 2) * tick_ns * 1e-3
+
+
 @dataclass(frozen=True, slots=True)
 class CountStream:
     """`batches(with_sweeps)` goes through the file again on each call, so that none need fit in memory."""
