@@ -1,7 +1,6 @@
 """The live bridge: cycles from the instrument file's [source], for as long as it runs."""
 
 import hashlib
-import itertools
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -11,19 +10,19 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import numpy as np
 from filelock import FileLock, Timeout
 
 from unlap.bus.client import Bus
 from unlap.model.errors import InputError
 from unlap.model.instrument import Instrument
 from unlap.model.source import Folder, GrowingList, NiScope, Plugin, Scpi, Simulation, Source
-from unlap.simulate.scenes import scene_file, simulate_cycle
+from unlap.simulate.scenes import scene_file
 from unlap_services.bridge import plugin
 from unlap_services.bridge.archive import ArchiveWriter
 from unlap_services.bridge.digitizer import digitizer_cycles
 from unlap_services.bridge.ledger import Ledger
 from unlap_services.bridge.publish import Cycle, Publisher
+from unlap_services.bridge.simulation import simulated_cycles
 from unlap_services.folders import writable_folder
 
 _SIMULATED_HZ = 1.0
@@ -61,19 +60,17 @@ def run(bus: Bus, stop: threading.Event, instrument: Instrument, base: Path, dat
             ledger = _open_ledger(data / "bridge", f"{instrument.name} {source.kind}", publisher.run, stack)
             publisher.run, publisher.published, marks = ledger.run, ledger.sent, ledger.marks
             publisher.after = lambda cycle: ledger.enter(publisher.published, cycle.mark)
-        cycles = _cycles(source, instrument, base, marks, stop)
+        cycles = _cycles(source, instrument, base, marks, bus, stop)
         publisher.publish_all(cycles, _SIMULATED_HZ if isinstance(source, Simulation) else None)
     stop.wait()  # a source that has ended is not to be started again
 
 
 def _cycles(
-    source: Source, instrument: Instrument, base: Path, marks: list[Any], stop: threading.Event
+    source: Source, instrument: Instrument, base: Path, marks: list[Any], bus: Bus, stop: threading.Event
 ) -> Iterator[Cycle]:
     match source:
         case Simulation():
-            rng = np.random.default_rng()
-            cycles = (simulate_cycle(source.scene, instrument, number, rng) for number in itertools.count())
-            return (Cycle(cycle, simulated=True) for cycle in cycles)
+            return simulated_cycles(source, instrument, bus)
         case Folder():
             from unlap_services.bridge.folder import FolderSource
 
