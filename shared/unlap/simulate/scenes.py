@@ -1,6 +1,6 @@
 """The demos' instruments and samples. Each scene gives raw spectra, as a digitizer would."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from unlap.model.errors import InputError
 from unlap.model.formula import ion_mz
 from unlap.model.instrument import Condition, Instrument
 from unlap.model.spectrum import Acquisition, Spectrum
+from unlap.simulate.faults import faulty_ions, switch_delay_us
 from unlap.simulate.records import GateFault, expected_record, transmission
 from unlap.simulate.spectra import counting_spectrum
 from unlap.simulate.traces import PickUp, pickup_trace
@@ -111,17 +112,22 @@ def scene_file(scene: str) -> Path:
 
 
 def simulate_cycle(
-    scene: str, instrument: Instrument, cycle: int, rng: np.random.Generator
+    scene: str, instrument: Instrument, cycle: int, rng: np.random.Generator, faults: Collection[str] = ()
 ) -> list[Acquisition]:
     scene_file(scene)
     moment = _SCENES[scene](cycle)
-    return [Acquisition(one, _acquire(rng, instrument, one, moment)) for one in instrument.conditions]
+    return [Acquisition(one, _acquire(rng, instrument, one, moment, faults)) for one in instrument.conditions]
 
 
 def _acquire(
-    rng: np.random.Generator, instrument: Instrument, condition: Condition, moment: _Moment
+    rng: np.random.Generator,
+    instrument: Instrument,
+    condition: Condition,
+    moment: _Moment,
+    faults: Collection[str],
 ) -> Spectrum:
-    analyzer, mz, counts = instrument.require_analyzer(), moment.mz, np.array(list(moment.counts.values()))
+    analyzer = instrument.require_analyzer()
+    mz, counts = faulty_ions(faults, instrument, moment.mz, np.array(list(moment.counts.values())))
     if condition.pickup:
         length_us = max(one.eject_us for one in instrument.conditions) or 400.0
         return pickup_trace(rng, instrument, length_us, mz, counts, PickUp())
@@ -133,6 +139,13 @@ def _acquire(
         )
         return Spectrum(0.0, bin_ns, rng.poisson(expected + 5).astype(float), "counts", "simulation")
     left = counts * 0.999 ** analyzer.law.lap(mz, condition.eject_us) * rng.normal(1, 0.003)
+    delay_us = switch_delay_us(faults, instrument, condition)
     return counting_spectrum(
-        rng, analyzer, condition.eject_us, mz, left * (30 if instrument.icd else 1), moment.drift_ppm
+        rng,
+        analyzer,
+        condition.eject_us,
+        mz,
+        left * (30 if instrument.icd else 1),
+        moment.drift_ppm,
+        delay_us,
     )

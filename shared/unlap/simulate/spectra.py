@@ -18,15 +18,19 @@ def counting_spectrum(
     mz: Floats,
     counts: Floats,
     drift_ppm: float = 0.0,
+    delay_us: float = 0.0,
 ) -> Spectrum:
-    """One record from the ejection until the range's heaviest ion is out, in tenths of a peak's width."""
+    """One record from the ejection until the range's heaviest ion is out, in tenths of a peak's width.
+
+    The switch opens `delay_us` after the record starts.
+    """
     law, width_ns = analyzer.law.drifted(drift_ppm), analyzer.peak_fwhm_ns
     bin_ns, heaviest = width_ns / 10, analyzer.mz_range[1]
     length_us = (law.exit_fraction + 1.02) * law.period_us(heaviest) if eject_us else law.tof_us(heaviest, 0)
     expected = np.full(int(length_us * 1e3 / bin_ns), _BACKGROUND_PER_BIN)
-    dead = law.meets_switch(mz, eject_us)
+    dead = law.meets_switch(mz, eject_us + delay_us)
     shifts_ns = rng.normal(0, analyzer.timing_sigma_ns, mz.size) + dead * rng.normal(0, 2 * width_ns, mz.size)
-    places = ((law.arrival_us(mz, eject_us) - eject_us) * 1e3 + shifts_ns) / bin_ns
+    places = ((law.arrival_us(mz, eject_us + delay_us) - eject_us) * 1e3 + shifts_ns) / bin_ns
     offsets = np.arange(-60, 300)
     decay = np.exp(-np.arange(offsets.size) / (10 * _TAIL_WIDTHS))
     decay[0] /= 2

@@ -1,0 +1,90 @@
+"""Faults that can be injected into a scene. Each changes the ions or the instrument, never a result."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from unlap.model.arrays import Floats
+from unlap.model.errors import InputError
+from unlap.model.formula import ion_mz
+from unlap.model.instrument import Condition, Instrument
+from unlap.model.law import EDGE
+
+VOLTAGE_STEP = 6e-4
+"""Flight times go with 1/sqrt(V), so they shorten by 300 ppm."""
+
+_INTERFERER_SHARE = 0.1
+# Ions of pump oil and solvents.
+_CONTAMINANTS = (
+    *("C2H2+", "C2H3+", "C2H5+", "CH3O+", "CH4O+", "HCl+", "C3H3+", "C3H5+", "C2H3N+", "C3H6+", "C2H3O+"),
+    *("C3H7+", "C2H5O+", "C2H6O+", "C4H7+", "C4H9+", "C3H6O+", "C5H11+", "C6H5+", "C7H7+", "C8H5O3+"),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Fault:
+    label: str
+    description: str
+
+
+FAULTS = {
+    "ejection": Fault("Detuned ejection", "One condition's switch opens late, so some ions fly a lap more."),
+    "voltage": Fault("Voltage step", "The ions' energy rises by 0.06%, so every flight is 300 ppm shorter."),
+    "interference": Fault("Interfering ion", "A strong contaminant lands on or near a target's peak."),
+    "source": Fault("Dead source", "The source gives no ions, and the detector sees only its background."),
+}
+
+
+def possible_faults(instrument: Instrument) -> list[str]:
+    """Only an instrument whose ions fly laps has an ejection to detune."""
+    return [name for name in FAULTS if name != "ejection" or _lapping(instrument)]
+
+
+def faulty_ions(
+    faults: Collection[str], instrument: Instrument, mz: Floats, counts: Floats
+) -> tuple[Floats, Floats]:
+    """The m/z at which the ions fly, by the instrument's calibration, and their counts."""
+    if unknown := set(faults) - set(possible_faults(instrument)):
+        raise InputError(f"the instrument {instrument.name!r} has no fault {min(unknown)!r}")
+    if "interference" in faults:
+        mz = np.append(mz, ion_mz(interferer(instrument)))
+        counts = np.append(counts, _INTERFERER_SHARE * counts.max())
+    return mz / (1 + VOLTAGE_STEP * ("voltage" in faults)), counts * ("source" not in faults)
+
+
+def switch_delay_us(faults: Collection[str], instrument: Instrument, condition: Condition) -> float:
+    """In the middle condition: half a lap, or more if it takes more for a target to pass the switch."""
+    lapping = _lapping(instrument)
+    if "ejection" not in faults or condition != lapping[len(lapping) // 2]:
+        return 0.0
+    law, mz = instrument.require_analyzer().law, _target_mz(instrument)
+    period_us = law.period_us(mz)
+    passes_us = (law.phase(mz, condition.eject_us) + 2 * EDGE) * period_us
+    return float(max(np.median(period_us) / 2, passes_us.min()))
+
+
+def interferer(instrument: Instrument) -> str:
+    """Of the contaminants that the conditions can show, the one that lands nearest to a target."""
+    analyzer, (low, high) = instrument.require_analyzer(), instrument.require_analyzer().mz_range
+    ejects_us = np.array([one.eject_us for one in instrument.conditions if not one.pickup])
+    targets_us = analyzer.law.arrival_us(_target_mz(instrument)[:, None], ejects_us)
+
+    def rank(formula: str) -> tuple[bool, int, float]:
+        mz = ion_mz(formula)
+        lost = analyzer.law.meets_switch(mz, ejects_us, EDGE)
+        gap_us = np.abs(analyzer.law.arrival_us(mz, ejects_us) - targets_us).min()
+        return not low < mz < high, max(int(lost.sum()), ejects_us.size - 3), float(gap_us)
+
+    return min(_CONTAMINANTS, key=rank)
+
+
+def _lapping(instrument: Instrument) -> list[Condition]:
+    return [one for one in instrument.conditions if one.lapping_us and instrument.require_analyzer().b_us]
+
+
+def _target_mz(instrument: Instrument) -> Floats:
+    """With no targets, the middle of the range stands in."""
+    return np.array(
+        [one.mz for one in instrument.targets] or [np.mean(instrument.require_analyzer().mz_range)]
+    )
