@@ -85,6 +85,5 @@ def _lapping(instrument: Instrument) -> list[Condition]:
 
 def _target_mz(instrument: Instrument) -> Floats:
     """With no targets, the middle of the range stands in."""
-    return np.array(
-        [one.mz for one in instrument.targets] or [np.mean(instrument.require_analyzer().mz_range)]
-    )
+    middle = sum(instrument.require_analyzer().mz_range) / 2
+    return np.array([one.mz for one in instrument.targets] or [middle])
