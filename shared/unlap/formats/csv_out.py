@@ -15,10 +15,14 @@ def write_columns(path: PathLike, columns: Mapping[str, Floats]) -> None:
 
 
 def write_rows(path: PathLike, rows: Iterable[Iterable[object]]) -> None:
+    write_text(path, csv_text(rows))
+
+
+def csv_text(rows: Iterable[Iterable[object]]) -> str:
     """With a byte-order mark if there is text beyond ASCII, which spreadsheets would garble without one."""
     csv.writer(buffer := io.StringIO()).writerows(map(_inert, row) for row in rows)
     text = buffer.getvalue()
-    write_text(path, text if text.isascii() else "\ufeff" + text)
+    return text if text.isascii() else "\ufeff" + text
 
 
 def _inert(cell: object) -> object:

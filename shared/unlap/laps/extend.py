@@ -8,14 +8,13 @@ import numpy as np
 from unlap.decode import as_half_cycle
 from unlap.icd.result import DecodedTrace
 from unlap.laps.assign import assign
+from unlap.laps.unwrap import unwrap
 from unlap.model.arrays import Floats
 from unlap.model.instrument import Condition, Instrument, make_condition
-from unlap.model.law import FlightLaw
-from unlap.model.spectrum import Acquisition, Peaks, Spectrum
+from unlap.model.spectrum import Acquisition, Spectrum
 from unlap.peaks.find import find_peaks
 
 _TRACE, _MULTIPLIER = "pick-up", "multiplier"
-_WIDTHS = 3
 
 
 def extend(
@@ -41,23 +40,3 @@ def extend(
                 row |= {"mz": ion.mz, "mz_sigma": ion.mz_sigma}
                 flights.append((peak.tof_us, peak.lap))
     return rows, unwrap(spectrum, peaks, flights, instrument.require_analyzer().law)
-
-
-def unwrap(
-    spectrum: Spectrum, peaks: Peaks, flights: list[tuple[float, int]], law: FlightLaw
-) -> dict[str, Floats]:
-    """The samples of each (tof_us, lap) peak, up to halfway to the next, on the m/z that its lap gives."""
-    borders = np.concatenate(([-np.inf], (peaks.tof_us[1:] + peaks.tof_us[:-1]) / 2, [np.inf]))
-    times, parts = spectrum.tof_us, [np.zeros((2, 0))]
-    for tof_us, lap in flights:
-        i = int(np.searchsorted(peaks.tof_us, tof_us))
-        reach_us = _WIDTHS * peaks.fwhm_ns[i] * 1e-3
-        span = slice(
-            *np.searchsorted(
-                times, (max(tof_us - reach_us, borders[i]), min(tof_us + reach_us, borders[i + 1]))
-            )
-        )
-        parts.append(np.array([law.mz(times[span], lap), spectrum.values[span]]))
-    mz, values = np.hstack(parts)
-    order = np.argsort(mz, kind="stable")
-    return {"mz": mz[order], "intensity": values[order]}
