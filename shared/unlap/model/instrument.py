@@ -1,26 +1,22 @@
 """What an instrument file describes."""
 
-import difflib
 import hashlib
 import json
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    Field,
-    ValidationError,
-    field_validator,
-    model_validator,
-)
+from pydantic import AfterValidator, Field, ValidationError, field_validator, model_validator
 
+from unlap.model.alerts import Alerts
 from unlap.model.errors import InputError
+from unlap.model.explain import explain
 from unlap.model.formula import ion_mz, parse_elements, parse_formula
 from unlap.model.law import FlightLaw
+from unlap.model.marks import Gas, Mark, MarkKind, gas_at, without_overlaps
+from unlap.model.monitoring import Chamber, Detector, History, Ratio, Scheduled, Standard, check_names
 from unlap.model.section import Fraction, Name, NotNegative, Number, Positive, Section
 from unlap.model.sequence import GateSequence, from_taps, from_text
-from unlap.model.source import SOURCES, Source
+from unlap.model.source import Source
 
 VERSION = 1
 MAX_CONDITIONS = 64
@@ -150,6 +146,13 @@ class Instrument(Section):
     hadamard: Hadamard | None = None
     icd: Icd | None = None
     source: Source | None = None
+    detector: Detector | None = None
+    standard: Standard | None = None
+    blank: Scheduled | None = None
+    chamber: Chamber | None = None
+    ratios: tuple[Ratio, ...] = Field(default=(), alias="ratio", max_length=MAX_TARGETS)
+    history: History | None = None
+    alerts: Alerts | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -171,7 +174,41 @@ class Instrument(Section):
             timed = "eject_us" in condition.model_fields_set or condition.pickup
             if self.analyzer and self.analyzer.b_us > 0 and not timed:
                 raise ValueError(f"the condition {condition.name!r} has no eject_us")
+        if self.detector and self.hadamard:
+            raise ValueError("[detector] cannot correct a multiplexed record for dead time")
+        self._check_names()
         return self
+
+    def _check_names(self) -> None:
+        targets = {target.formula for target in self.targets}
+        check_names(targets, self.standard, self.chamber, self.ratios)
+        if self.alerts is not None:
+            self.alerts.check_names(targets, {*self.derived_units(), *((one, "signal") for one in targets)})
+
+    def derived_units(self) -> dict[tuple[str, str], str]:
+        """The unit of each (name, quantity) that is worked out from the targets' signals."""
+        amounts = self.standard.units if self.standard else {}
+        fluxes = self.chamber.flux_units(self.standard) if self.chamber and self.standard else {}
+        units = {(name, "concentration"): unit for name, unit in amounts.items()}
+        units |= {(ratio.name, "ratio"): ratio.unit(self.standard) for ratio in self.ratios}
+        return units | {(name, "flux"): unit for name, unit in fluxes.items()}
+
+    def schedules(self) -> dict[MarkKind, Scheduled | None]:
+        return {"standard": self.standard, "blank": self.blank, "closure": self.chamber}
+
+    def lags_s(self) -> dict[str, float]:
+        return {kind: one.lag_s if one else 0.0 for kind, one in self.schedules().items()}
+
+    def scheduled_marks(self, time: float) -> list[Mark]:
+        """Those that the schedule has going on at that time, or still flushing out."""
+        return [
+            Mark(kind, *span, scheduled=True)
+            for kind, one in self.schedules().items()
+            if one and (span := one.last_span(time)) and time < span[1] + one.lag_s * (kind != "closure")
+        ]
+
+    def scheduled_gas(self, time: float) -> Gas:
+        return gas_at(time, without_overlaps(self.scheduled_marks(time)), self.lags_s())
 
     @property
     def sign(self) -> int:
@@ -196,17 +233,27 @@ class Instrument(Section):
                 self.hadamard.model_dump() | own.model_dump(include={"taps", "sequence"})
             )
         except ValidationError as error:
-            raise InputError(f"condition {condition!r}: {_explain(error)}") from None
+            raise InputError(f"condition {condition!r}: {explain(error, Instrument)}") from None
 
     def with_targets(self, formulae: Iterable[str]) -> "Instrument":
-        """These targets in place of the instrument's own. Its locks stay, as part of the calibration."""
+        """These targets in place of the instrument's own. Its locks stay, as part of the calibration.
+
+        The sections on amounts and alerts go if they name a target that does.
+        """
         locks = {parse_formula(target.formula): target for target in self.targets if target.lock}
         named = {parse_formula(formula): formula for formula in formulae}
         targets = [Target(formula=text, lock=ion in locks) for ion, text in named.items()]
         targets += [target for ion, target in locks.items() if ion not in named]
         if len(targets) > MAX_TARGETS:
             raise InputError(f"{len(targets)} targets are more than the limit of {MAX_TARGETS}")
-        return self.model_copy(update={"targets": tuple(targets)})
+        changed = self.model_copy(update={"targets": tuple(targets)})
+        try:
+            changed._check_names()
+        except ValueError:
+            return changed.model_copy(
+                update={"standard": None, "chamber": None, "ratios": (), "alerts": None}
+            )
+        return changed
 
     def document(self) -> dict[str, Any]:
         """The keys of the instrument file, with the defaults filled in."""
@@ -229,7 +276,7 @@ def make_condition(name: str, eject_us: float) -> Condition:
     try:
         return Condition(name=name, eject_us=float(eject_us))
     except ValidationError as error:
-        raise InputError(f"condition {name[:80]!r}: {_explain(error)}") from None
+        raise InputError(f"condition {name[:80]!r}: {explain(error, Instrument)}") from None
 
 
 def parse_instrument(document: Mapping[str, Any], place: str) -> Instrument:
@@ -238,37 +285,4 @@ def parse_instrument(document: Mapping[str, Any], place: str) -> Instrument:
     try:
         return Instrument.model_validate(document)
     except ValidationError as error:
-        raise InputError(f"{place}: {_explain(error)}") from None
-
-
-def _explain(error: ValidationError) -> str:
-    problems = []
-    for problem in error.errors()[:5]:
-        path = problem["loc"]
-        shown = (path[0], *path[2:]) if path[:1] == ("source",) else path  # pydantic puts the kind in
-        key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in shown).lstrip(".")
-        if problem["type"].startswith("union_tag"):
-            problems.append(f"source.kind must be one of {', '.join(SOURCES)}")
-        elif problem["type"] == "extra_forbidden":
-            close = difflib.get_close_matches(str(path[-1]).lower(), _keys_beside(path), n=1)
-            problems.append(f"unknown key {key}" + (f" (did you mean {close[0]}?)" if close else ""))
-        elif problem["type"] == "missing":
-            problems.append(f"{key} is missing")
-        elif problem["type"] == "value_error":
-            problems.append(f"{key + ': ' if key else ''}{problem['ctx']['error']}")
-        elif problem["type"] == "tuple_type" and key in ("condition", "target"):
-            problems.append(f"write each {key} under [[{key}]], with double brackets")
-        else:
-            problems.append(f"{key}: {problem['msg'].removeprefix('Input ')}, not {problem['input']!r:.60}")
-    return "; ".join(problems)
-
-
-def _keys_beside(path: Sequence[int | str]) -> list[str]:
-    if path[0] == "source":
-        return list(SOURCES[str(path[1])].model_fields)
-    section: type[BaseModel] = Instrument
-    for part in path[:-1]:
-        for name, field in section.model_fields.items():
-            if part in (name, field.alias):
-                section = get_args(field.annotation)[0]
-    return [field.alias or name for name, field in section.model_fields.items()]
+        raise InputError(f"{place}: {explain(error, Instrument)}") from None
