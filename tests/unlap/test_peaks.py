@@ -98,6 +98,20 @@ def test_waveforms_of_either_polarity_on_a_wandering_baseline(sign, whole_codes)
     assert peaks.intensity == pytest.approx(np.array([900, 30]) * SIGMA * np.sqrt(2 * np.pi), rel=0.12)
 
 
+@pytest.mark.parametrize("tallest", [2e3, 1e5])
+def test_the_scatter_of_ions_in_a_waveform_is_learnt(tallest):
+    rng = np.random.default_rng(15)
+    centres, pulls = np.arange(800, 31900, 800) + rng.uniform(0, 1, 39), []
+    areas = np.geomspace(300, tallest, centres.size)
+    for _ in range(5):
+        ions = histogram(rng, zip(centres, areas, strict=True), size=32000, tail=0).values
+        peaks = find_peaks(Spectrum(0.0, 1.0, rng.normal(-ions, 1), "volts"))
+        assert len(peaks) == centres.size
+        assert np.median(peaks.sigma_ns * np.sqrt(areas)) == pytest.approx(SIGMA, rel=0.25)
+        pulls += list((peaks.tof_us * 1e3 - centres) / peaks.sigma_ns)
+    assert 0.75 < np.std(pulls) < 1.25
+
+
 def test_a_waveform_with_no_noise():
     peaks = find_peaks(Spectrum(0.0, 1.0, gaussian(1000.25, 1e-3) + gaussian(3000, 1e-4), "volts"))
     assert peaks.tof_us == pytest.approx([1.00025, 3.0], abs=5e-5)

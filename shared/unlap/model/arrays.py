@@ -24,9 +24,18 @@ def kernel(function: _Function) -> _Function:
     Nothing checks bounds inside, so callers check their input. A kernel cannot allocate either: without
     numba's reference counting, passing arrays between kernels costs nothing and compiling takes half as long.
     """
+    return _compiled(function)
+
+
+def summing_kernel(function: _Function) -> _Function:
+    """A kernel that may reorder its arithmetic, which lets sums run on vectors."""
+    return _compiled(function, fastmath={"reassoc", "contract", "nsz", "arcp"})
+
+
+def _compiled(function: _Function, **options: Any) -> _Function:
     import numba  # 0.3 s and 60 MB that the bridge, the recorder and the dashboard never need
 
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    options |= {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable cache folder, as in a read-only container

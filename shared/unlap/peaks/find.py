@@ -1,11 +1,16 @@
 """Peak finding, whole: from a spectrum to flagged peaks in units of time."""
 
+from itertools import compress
+
 import numpy as np
 
+from unlap.model.arrays import Bools, Floats
 from unlap.model.errors import InputError
 from unlap.model.spectrum import MAX_PEAKS, Peaks, Spectrum
+from unlap.peaks.baseline import level_at
 from unlap.peaks.detect import THRESHOLD, detect
-from unlap.peaks.fit import BROAD, Fitter, Group
+from unlap.peaks.fit import BROAD, Fitter
+from unlap.peaks.group import AREA, AREA_VARIANCE, LOG_WIDTH, MISFIT, PLACE, PLACE_VARIANCE
 from unlap.peaks.signal import Signal, prepare
 
 _LEAST_SAMPLES = 8
@@ -25,18 +30,20 @@ def find_peaks(spectrum: Spectrum) -> Peaks:
     candidates = detect(signal) if signal else []
     if len(candidates) > MAX_PEAKS:
         raise InputError(f"the spectrum has {len(candidates)} peaks, more than the limit of {MAX_PEAKS}")
-    rows = []
+    rows = np.empty(0)
     if signal and candidates:
         fitter = Fitter(signal)
-        rows = [
-            _measure(fitter, group, i)
-            for group in fitter.fit_all(candidates)
-            for i in range(len(group.peaks))
-        ]
-    if signal is None or not rows:
+        rows = fitter.fit_all(candidates)
+    if signal is None or not rows.size:
         note = "no peak stands out of the noise" if np.ptp(spectrum.values) else "the spectrum is empty"
         return Peaks([], window_us=window_us, notes=(*spectrum.notes, note))
-    place, sigma, width, area, area_sigma = np.array(sorted(rows)).T
+    measured = _measure(signal, rows)
+    saturated = np.zeros(len(rows), bool)
+    for first, last in reversed(signal.flat_tops):
+        if (on_top := (first - 1 <= rows[:, PLACE]) & (rows[:, PLACE] <= last + 1)).any():
+            measured[on_top], saturated[on_top] = _measure_flat_top(signal, first, last), True
+    order = np.argsort(measured[:, 0])
+    place, sigma, width, area, area_sigma = measured[order].T
     bin_ns = spectrum.bin_ns * signal.merged
     return Peaks(
         spectrum.start_us + (place * bin_ns + (signal.merged - 1) / 2 * spectrum.bin_ns) * 1e-3,
@@ -44,30 +51,21 @@ def find_peaks(spectrum: Spectrum) -> Peaks:
         fwhm_ns=width * bin_ns,
         intensity=area,
         intensity_sigma=area_sigma,
-        flags=_flags(signal, place, width),
+        flags=_flags(signal, place, width, saturated[order]),
         window_us=window_us,
         detection_limit=_detection_limit(fitter),
         notes=spectrum.notes,
     )
 
 
-def _measure(fitter: Fitter, group: Group, index: int) -> tuple[float, float, float, float, float]:
-    """Place, its uncertainty, width, area and its uncertainty, in bins."""
-    signal = fitter.signal
-    area, place, log_width = group.peaks[index].tolist()
-    width = float(np.exp(log_width))
-    if (top := _flat_top(signal, place)) is not None:
-        return _measure_flat_top(signal, *top)
-    area_sigma, sigma, _ = np.sqrt(np.abs(group.variances[index]) * fitter.misfit(group, place, width))
-    if min(place, signal.values.size - 1 - place) < width / 2:  # the apex may lie outside the record
-        sigma, area_sigma = max(sigma, width / 2), max(area_sigma, area / 2)
-    if width < 1.5:  # a peak within one bin may lie anywhere in it
-        sigma = max(sigma, (1.5 - width) / np.sqrt(12))
-    return place, float(sigma), width, area, float(area_sigma)
-
-
-def _flat_top(signal: Signal, place: float) -> tuple[float, float] | None:
-    return next(((first, last) for first, last in signal.flat_tops if first - 1 <= place <= last + 1), None)
+def _measure(signal: Signal, rows: Floats) -> Floats:
+    """For each peak its place, that place's uncertainty, width, area and its uncertainty, in bins."""
+    area, place, width = rows[:, AREA], rows[:, PLACE], np.exp(rows[:, LOG_WIDTH])
+    area_sigma, sigma = np.sqrt(np.abs(rows[:, [AREA_VARIANCE, PLACE_VARIANCE]].T) * rows[:, MISFIT])
+    cut = np.minimum(place, signal.values.size - 1 - place) < width / 2  # the apex may lie outside the record
+    sigma, area_sigma = np.maximum(sigma, cut * width / 2), np.maximum(area_sigma, cut * area / 2)
+    sigma = np.maximum(sigma, (1.5 - width) / np.sqrt(12))  # a peak within one bin may lie anywhere in it
+    return np.column_stack((place, sigma, width, area, area_sigma))
 
 
 def _measure_flat_top(signal: Signal, first: float, last: float) -> tuple[float, float, float, float, float]:
@@ -75,7 +73,7 @@ def _measure_flat_top(signal: Signal, first: float, last: float) -> tuple[float,
     middle, length = (first + last) / 2, last - first + 1
     reach = length / 2 + 2 * signal.width
     span = slice(max(int(middle - reach), 0), int(middle + reach) + 1)
-    net = signal.values[span] - signal.baseline[span]
+    net = signal.values[span] - level_at(signal.levels, signal.block, int(middle))
     return (
         middle,
         length / 4,
@@ -85,26 +83,18 @@ def _measure_flat_top(signal: Signal, first: float, last: float) -> tuple[float,
     )
 
 
-def _flags(signal: Signal, place: np.ndarray, width: np.ndarray) -> tuple[tuple[str, ...], ...]:
+def _flags(signal: Signal, place: Floats, width: Floats, saturated: Bools) -> tuple[tuple[str, ...], ...]:
     gaps = np.diff(place, prepend=-np.inf, append=np.inf)
     tests = {
-        "saturated": [_flat_top(signal, at) is not None for at in place],
+        "saturated": saturated,
         "edge": np.minimum(place, signal.values.size - 1 - place) < width,
         "overlapped": np.minimum(gaps[:-1], gaps[1:]) < 1.5 * width,
         "broad": width > BROAD * np.median(width),
     }
-    return tuple(tuple(flag for flag, test in tests.items() if test[i]) for i in range(place.size))
+    return tuple(tuple(compress(tests, row)) for row in np.array(list(tests.values())).T.tolist())
 
 
 def _detection_limit(fitter: Fitter) -> float:
     """The area that is found about half the time, away from other peaks."""
-    signal = fitter.signal
-    variance = (
-        2
-        * fitter.width
-        * (
-            fitter.floor
-            + signal.counting * float(signal.baseline[:: signal.baseline.size // 1000 + 1].mean())
-        )
-    )
-    return float(THRESHOLD * np.sqrt(variance) + 10 * signal.counting)
+    spread = np.sqrt(2 * fitter.width * fitter.quiet_variance)
+    return float(THRESHOLD * spread + 10 * fitter.signal.counting)

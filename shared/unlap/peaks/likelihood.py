@@ -5,7 +5,7 @@ The parameters are the six of the shape, a constant offset, then each peak's are
 
 import numpy as np
 
-from unlap.model.arrays import Floats, kernel
+from unlap.model.arrays import Floats, kernel, summing_kernel
 from unlap.peaks.shape import add_peak, tabulate
 
 OFFSET, FIRST_PEAK = 6, 7
@@ -15,17 +15,8 @@ OBSERVED, BACKGROUND, USED, MODEL = range(4)
 """The rows of the array of bins."""
 
 _NUDGE = 1e-3
-
-
-def maximise(bins: Floats, parameters: Floats, tables: Floats, floor: float, gain: float) -> float:
-    """Fit in place, and return the deviance with the priors' penalty.
-
-    A bin's variance is `floor + gain * level`, so floor 0 and gain 1 give the Poisson likelihood.
-    `tables[0]` holds the shape, and is rebuilt only if the shape is free.
-    """
-    count, size = parameters.shape[1], bins.shape[1]
-    by_bin, squares, vectors = np.zeros((count + 4, size)), np.zeros((2, count, count)), np.zeros((2, count))
-    return _maximise(bins, parameters, tables, floor, gain, by_bin, squares, vectors)
+_CLOSE_ENOUGH = 0.01**2
+"""In the cost, so a step of under 0.01 standard deviations is not taken."""
 
 
 @kernel
@@ -43,9 +34,9 @@ def set_peaks(parameters: Floats, peaks: Floats, start: int, stop: int, width: f
 
 
 @kernel
-def misfit(bins: Floats, low: int, high: int, floor: float, gain: float) -> float:
-    """The reduced chi-square of those bins, but at least 1."""
-    total, high = 0.0, min(high, bins.shape[1])
+def misfit(bins: Floats, place: float, width: float, floor: float, gain: float) -> float:
+    """The reduced chi-square around a peak, but at least 1."""
+    total, low, high = 0.0, max(int(place - 1.5 * width), 0), min(int(place + 1.5 * width) + 2, bins.shape[1])
     for i in range(low, high):
         expected = bins[MODEL, i] + bins[BACKGROUND, i]
         total += bins[USED, i] * (bins[OBSERVED, i] - expected) ** 2 / (floor + gain * max(expected, 0.0))
@@ -53,7 +44,7 @@ def misfit(bins: Floats, low: int, high: int, floor: float, gain: float) -> floa
 
 
 @kernel
-def _maximise(
+def maximise(
     bins: Floats,
     parameters: Floats,
     tables: Floats,
@@ -61,12 +52,17 @@ def _maximise(
     gain: float,
     by_bin: Floats,
     squares: Floats,
-    vectors: Floats,
 ) -> float:
+    """Fit in place, and return the deviance with the priors' penalty.
+
+    A bin's variance is `floor + gain * level`, so floor 0 and gain 1 give the Poisson likelihood.
+    `tables[0]` holds the shape, and is rebuilt only if the shape is free. For n parameters, `by_bin` is
+    room for n + 4 rows of bins and `squares` for three n by n matrices.
+    """
     count, size = parameters.shape[1], bins.shape[1]
     free_shape = parameters[LOWEST, 0] < parameters[HIGHEST, 0]
     rows, nudged, weights = by_bin[: count + 1], by_bin[count + 1 : count + 2], by_bin[count + 2 :]
-    curvature, work, gradient, trial = squares[0], squares[1], vectors[0], vectors[1]
+    curvature, work, gradient, trial = squares[0], squares[1], squares[2][0], squares[2][1]
     for p in range(count):
         trial[p] = parameters[VALUE, p]
     best, damping, settled = np.inf, 1e-4, False
@@ -97,11 +93,15 @@ def _maximise(
         if settled or damping > 1e5:
             break
         _invert(curvature, damping, work)
-        for p in range(count):
-            value = parameters[VALUE, p]
+        promised = 0.0
+        for p in range(0 if free_shape else OFFSET, count):
+            step = 0.0
             for q in range(count):
-                value += work[p, q] * gradient[q]
-            trial[p] = min(max(value, parameters[LOWEST, p]), parameters[HIGHEST, p])
+                step += work[p, q] * gradient[q]
+            promised += step * gradient[p]
+            trial[p] = min(max(parameters[VALUE, p] + step, parameters[LOWEST, p]), parameters[HIGHEST, p])
+        if promised < _CLOSE_ENOUGH and damping < 1e-3:
+            break
     if free_shape:
         tabulate(parameters[VALUE], tables[0])
     _invert(curvature, 1e-10, work)
@@ -123,23 +123,29 @@ def _draw(table: Floats, values: Floats, rows: Floats) -> None:
 
 @kernel
 def _deviance(bins: Floats, model: Floats, floor: float, gain: float, weights: Floats) -> float:
-    """Also fills `weights` with each bin's inverse variance and weighted residual."""
-    total = 0.0
+    """Twice the integral of (seen - x) / variance(x), from the expected value to the one seen.
+
+    Also fills `weights` with each bin's inverse variance and weighted residual.
+    """
+    total, shift, scale = 0.0, floor / gain, 2 / gain
     for i in range(model.size):
         seen, expected = bins[OBSERVED, i], bins[BACKGROUND, i] + model[i]
+        if floor == 0:
+            expected = max(expected, 1e-9)
+        above, level = max(seen, 0.0), max(expected, 0.0)
+        deviance = level - above
+        if seen + shift != 0 and deviance != 0:
+            deviance += (seen + shift) * np.log((above + shift) / (level + shift))
+        deviance *= scale
         if floor > 0:
-            variance = floor + gain * max(seen, 0.0)
-            deviance = (seen - expected) ** 2 / variance
-        else:
-            variance = expected = max(expected, 1e-9)
-            deviance = 2 * (expected - seen + (seen * np.log(seen / expected) if seen > 0 else 0.0))
-        weights[0, i] = bins[USED, i] / variance
+            deviance += ((seen - min(expected, 0.0)) ** 2 - above**2) / floor
+        weights[0, i] = bins[USED, i] / (floor + gain * level)
         weights[1, i] = weights[0, i] * (seen - expected)
         total += bins[USED, i] * deviance
     return total
 
 
-@kernel
+@summing_kernel
 def _normal_equations(
     rows: Floats, weights: Floats, parameters: Floats, curvature: Floats, gradient: Floats
 ) -> None:
@@ -148,7 +154,7 @@ def _normal_equations(
     for p in range(count):
         value = parameters[VALUE, p]
         pull = parameters[PRIOR_WEIGHT, p] * (parameters[PRIOR, p] - value)
-        for i in range(size):
+        for i in range(size if parameters[LOWEST, p] < parameters[HIGHEST, p] else 0):
             pull += rows[p + 1, i] * weights[1, i]
         held = (value <= parameters[LOWEST, p] and pull <= 0) or (
             value >= parameters[HIGHEST, p] and pull >= 0
@@ -170,12 +176,14 @@ def _invert(matrix: Floats, damping: float, out: Floats) -> None:
         for q in range(count):
             out[p, q] = matrix[p, q] * (1 + damping if p == q else 1.0)
     for p in range(count):
+        if matrix[p, p] == 0:
+            continue
         pivot = 1 / out[p, p] if out[p, p] > 0 else 0.0
         out[p, p] = 1.0
         for q in range(count):
             out[p, q] *= pivot
         for r in range(count):
-            if r != p:
+            if r != p and out[r, p] != 0:
                 factor = out[r, p]
                 out[r, p] = 0.0
                 for q in range(count):

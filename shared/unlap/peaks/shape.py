@@ -6,7 +6,7 @@ length in Gaussian widths (FWHM). It is used as a table with unit area, unit FWH
 
 import numpy as np
 
-from unlap.model.arrays import Floats, kernel
+from unlap.model.arrays import Floats, summing_kernel
 
 BEFORE, AFTER, STEPS = 8, 32, 24
 """The table runs from BEFORE widths before the apex to AFTER behind it, in STEPS to the width."""
@@ -20,30 +20,36 @@ _GRID = np.arange(-BEFORE * STEPS, AFTER * STEPS + 1) / STEPS
 _GAUSSIAN = np.exp(-4 * np.log(2) * np.minimum(_GRID**2, 200.0))
 
 
-@kernel
+@summing_kernel
 def tabulate(shape: Floats, table: Floats) -> None:
     """Fill `table`: row 0 the density, row 1 its integral, and in row 2 the apex and the FWHM in steps."""
     size = _GAUSSIAN.size
     density, integral = table[0], table[1]
+    near, far, front = np.exp(shape[0]), np.exp(shape[2]), np.exp(shape[4])
+    near_decay, far_decay, front_decay = _decay(shape[1]), _decay(shape[3]), _decay(shape[5])
+    near, far, front = near * (1 - near_decay), far * (1 - far_decay), front * (1 - front_decay)
+    behind, further, before = 0.0, 0.0, 0.0
+    for i in range(size):  # three running sums in one loop, since each waits on its own last step
+        back = np.uint64(size - 1 - i)
+        behind = behind * near_decay + _GAUSSIAN[i]
+        further = further * far_decay + _GAUSSIAN[i]
+        before = before * front_decay + _GAUSSIAN[back]
+        density[i], integral[back] = _GAUSSIAN[i] + near * behind + far * further, front * before
+    area = 0.0
     for i in range(size):
-        density[i] = _GAUSSIAN[i]
-    for tail in range(3):
-        weight, decay = np.exp(shape[2 * tail]), np.exp(-1 / (np.exp(shape[2 * tail + 1]) * STEPS))
-        level = 0.0
-        for step in range(size):
-            i = step if tail < 2 else size - 1 - step
-            level = level * decay + _GAUSSIAN[i] * (1 - decay)
-            density[i] += weight * level
-    top = 1
-    integral[0] = 0.0
-    for i in range(1, size):
-        integral[i] = integral[i - 1] + (density[i - 1] + density[i]) / 2
-        if density[i] > density[top]:
-            top = i
-    area = integral[size - 1]
+        density[i] += integral[i]
+        area += density[i]
+    scale, total = 1 / (area - (density[0] + density[size - 1]) / 2), 0.0
+    total -= density[0] * scale / 2
     for i in range(size):
-        density[i] /= area
-        integral[i] /= area
+        density[i] *= scale
+        total += density[i]
+        integral[i] = total - density[i] / 2
+    top = BEFORE * STEPS
+    while density[top + 1] > density[top]:
+        top += 1
+    while density[top - 1] > density[top]:
+        top -= 1
     slope = (density[top + 1] - density[top - 1]) / 2
     offset = slope / (2 * density[top] - density[top - 1] - density[top + 1])
     half = (density[top] + slope * offset / 2) / 2
@@ -61,24 +67,32 @@ def tabulate(shape: Floats, table: Floats) -> None:
     )
 
 
-def new_tables(count: int) -> Floats:
-    return np.zeros((count, 3, _GAUSSIAN.size))
+@summing_kernel
+def _decay(log_length: float) -> float:
+    return float(np.exp(-1 / (np.exp(log_length) * STEPS)))
 
 
-@kernel
+def tables_of(shape: Floats) -> Floats:
+    """Its table, and room for a second."""
+    tables = np.empty((2, 3, _GAUSSIAN.size))
+    tabulate(shape, tables[0])
+    return tables
+
+
+@summing_kernel
 def add_peak(table: Floats, area: float, place: float, width: float, out: Floats, row: int) -> None:
     """Add a peak, integrated over each bin, to `out[0]`.
 
     If `row` is not 0, write its derivatives by area, place and log width to the three rows from there.
     """
-    last = table.shape[1] - 1
+    apex, last = table[2, 0], table.shape[1] - 1 - 1e-9
     pace = table[2, 1] / width
     share = density = moment = 0.0
     for i in range(out.shape[1] + 1):
         offset = (i - 0.5 - place) * pace
-        at = min(max(table[2, 0] + offset, 0.0), last - 1e-9)
-        k = int(at)
-        rise = (table[0, k + 1] - table[0, k]) * (at - k)
+        at = min(apex + offset, last) if apex + offset > 0 else 0.0
+        k = np.uint64(at)
+        rise = (table[0, k + np.uint64(1)] - table[0, k]) * (at - k)
         now = table[0, k] + rise
         so_far = table[1, k] + (table[0, k] + rise / 2) * (at - k)
         if i > 0:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unlap.model.arrays import Floats, kernel
+from unlap.model.arrays import Floats, kernel, summing_kernel
 from unlap.model.spectrum import Spectrum
+from unlap.peaks.baseline import WIDTHS_PER_BLOCK, block_levels, take_off
 
 BINS_PER_WIDTH = 8
 """Samples are summed until a peak is between this many and twice as many bins wide."""
@@ -20,6 +21,8 @@ class Signal:
 
     The variance of a bin is `noise**2 + gain * level`: Poisson's for counts (noise 0, gain 1), and
     for a waveform, whose baseline has been taken off, its noise plus a share of the signal.
+    Its samples are not independent, so `window_noises` gives the noise that a bin adds to a sum over one
+    width and over three. `levels` is the baseline, in blocks of `block` bins.
     """
 
     values: Floats
@@ -28,46 +31,65 @@ class Signal:
     counting: bool
     noise: float
     gain: float
-    baseline: Floats
+    window_noises: tuple[float, float]
+    levels: Floats
+    block: int
     flat_tops: list[tuple[float, float]]
-    inverted: bool
 
 
 def prepare(spectrum: Spectrum) -> Signal | None:
     """None if nothing stands out of the noise in one direction only."""
     samples = spectrum.values
-    least, most = samples.min(), samples.max()
-    counting = spectrum.unit != "volts" and _is_counting(samples, least, most)
-    found = _survey_counts(samples) if counting else _survey_waveform(samples)
+    lows, highs = np.empty((2, -(-samples.size // _block_size(samples))))
+    _extremes(samples, _block_size(samples), lows, highs)
+    counting = spectrum.unit != "volts" and _is_counting(samples, lows.min(), highs.max())
+    found = _survey_counts(samples, highs) if counting else _survey_waveform(samples, lows, highs)
     if found is None:
         return None
     sign, width, height = found
-    upright = samples if sign > 0 else -samples
     merged = max(1, int(width / BINS_PER_WIDTH))
-    values = merge(upright, merged)
+    values = merge(samples, merged)
     flat_tops = [
         ((a + 0.5) / merged - 0.5, (b + 0.5) / merged - 0.5)
-        for a, b in _flat_tops(upright, most if sign > 0 else -least, counting)
+        for a, b in _flat_tops(samples, highs if sign > 0 else lows, sign, counting)
     ]
     width = max(width / merged, 1.0)
-    baseline = _baseline(values, width, counting)
+    step = round(width)
+    means, block = merge(values, step) * (sign / step), WIDTHS_PER_BLOCK * step
     if counting:
-        return Signal(values, merged, width, True, 0.0, 1.0, baseline, flat_tops, False)
-    values = values - baseline
-    # One ion's pulse is not known, so the strongest peak is taken to be good to 1% in each bin.
+        levels = block_levels(means, 1 / step, 0.0)
+        return Signal(values, merged, width, True, 0.0, 1.0, (0.0, 0.0), levels, block, flat_tops)
+    levels = block_levels(means, 0.0, robust_spread(np.diff(means)) / np.sqrt(2))
+    take_off(values, float(sign), levels, block, net := np.empty(values.size))
+    take_off(means, 1.0, levels, WIDTHS_PER_BLOCK, means)
+    # One ion's pulse is not known yet, so the strongest peak is taken to be good to 1% in each bin.
     gain = 1e-4 * height * merged
-    noise = max(robust_spread(values), 1e-5 * height * merged)
-    return Signal(values, merged, width, False, noise, gain, np.zeros(values.size), flat_tops, sign < 0)
+    noise = max(robust_spread(net), 1e-5 * height * merged)
+    one, three, nine = (_noise_in_sums(merge(means, count), count) * step**0.5 for count in (1, 3, 9))
+    in_windows = max(noise, one, three), max(noise, three, nine)
+    return Signal(net, merged, width, False, noise, gain, in_windows, np.zeros(1), block, flat_tops)
+
+
+def _noise_in_sums(sums: Floats, count: int) -> float:
+    """What each of the `count` terms adds, or 0 if the sums are too few to tell."""
+    return robust_spread(np.diff(sums, 2)) / (6 * count) ** 0.5 if sums.size >= 60 else 0.0
 
 
 def robust_spread(values: Floats) -> float:
     """The standard deviation of the noise, which peaks do not raise and coarse steps do not hide."""
-    some = _sample(values)
-    deviations = np.abs(some - np.median(some))
-    spread = 1.4826 * float(np.median(deviations))
+    some = np.ascontiguousarray(_sample(values))
+    deviations = np.abs(some - _median(some))
+    spread = 1.4826 * _median(deviations)
     if spread == 0 and np.count_nonzero(deviations) > 0.02 * some.size:
         spread = float(deviations[deviations > 0].min()) / 2
     return float(np.sqrt(np.mean(deviations[deviations <= 3.5 * spread] ** 2)))
+
+
+def _median(values: Floats) -> float:
+    """np.median asks for several ranks at once, which is eight times slower."""
+    middle = values.size // 2
+    parted = np.partition(values, middle)
+    return float(parted[middle] + parted[: values.size - middle].max()) / 2
 
 
 def _sample(values: Floats) -> Floats:
@@ -77,7 +99,32 @@ def _sample(values: Floats) -> Floats:
 def merge(values: Floats, count: int) -> Floats:
     if count == 1:
         return values
-    return np.asarray(np.einsum("ij->i", values[: values.size // count * count].reshape(-1, count)))
+    _merge(values, count, sums := np.empty(values.size // count))
+    return sums
+
+
+@summing_kernel
+def _merge(values: Floats, count: int, sums: Floats) -> None:
+    for k in range(sums.size):
+        part, total = values[k * count : (k + 1) * count], 0.0
+        for i in range(part.size):
+            total += part[i]
+        sums[k] = total
+
+
+def _block_size(samples: Floats) -> int:
+    return _BLOCK if samples.size > 64 * _BLOCK else 4
+
+
+@kernel
+def _extremes(samples: Floats, block: int, lows: Floats, highs: Floats) -> None:
+    for k in range(lows.size):
+        part = samples[k * block : (k + 1) * block]
+        low = high = part[0]
+        for i in range(part.size):
+            low = part[i] if part[i] < low else low
+            high = part[i] if part[i] > high else high
+        lows[k], highs[k] = low, high
 
 
 def _is_counting(samples: Floats, least: float, most: float) -> bool:
@@ -85,21 +132,22 @@ def _is_counting(samples: Floats, least: float, most: float) -> bool:
     some = _sample(samples)
     if np.any(some != np.rint(some)) or least < 0 or most % 1:
         return False
-    level = float(np.median(some))
+    level = _median(some)
     if level < 5:
         return True
     pairs = samples[: _SAMPLE + 1]
     scatter = np.abs(np.diff(pairs)) / np.sqrt(pairs[1:] + pairs[:-1] + 1)
     upright = level - least < max(most - level, 8 * np.sqrt(level))
-    return bool(upright and 0.6 < 1.4826 * np.median(scatter) < 1.25)
+    return bool(upright and 0.6 < 1.4826 * _median(scatter) < 1.25)
 
 
-def _survey_counts(samples: Floats) -> tuple[int, float, float] | None:
+def _survey_counts(samples: Floats, highs: Floats) -> tuple[int, float, float] | None:
     """The tallest peak's width, in the finest bins that hold enough ions to show it."""
     best = (0.0, 0.0, 0.0)
     values, merged = samples, 1
+    start = int(highs.argmax()) * _block_size(samples)
     while values.size >= 8:
-        top = int(values.argmax())
+        top = int(values.argmax()) if merged > 1 else start + int(values[start : start + _BLOCK].argmax())
         near = values[max(top - 200, 0) : top + 200]
         floor = float(np.mean(np.sort(near)[: near.size * 3 // 4]))
         height = values[top] - floor
@@ -117,20 +165,16 @@ def _survey_counts(samples: Floats) -> tuple[int, float, float] | None:
     return (1, best[1], best[2]) if best[0] > 0 else None
 
 
-def _survey_waveform(samples: Floats) -> tuple[int, float, float] | None:
+def _survey_waveform(samples: Floats, lows: Floats, highs: Floats) -> tuple[int, float, float] | None:
     """The sign, width and height of the largest excursions that have no opposite beside them."""
-    level, noise = float(np.median(_sample(samples))), robust_spread(samples)
-    starts = np.arange(0, samples.size, _BLOCK if samples.size > 64 * _BLOCK else 4)
-    size = np.maximum(
-        np.maximum.reduceat(samples, starts) - level, level - np.minimum.reduceat(samples, starts)
-    )
-    block = int(starts[1]) if starts.size > 1 else samples.size
+    level, noise = _median(_sample(samples)), robust_spread(samples)
+    size, block = np.maximum(highs - level, level - lows), _block_size(samples)
     pulses: list[tuple[int, float, float]] = []
     for _ in range(300):
         at = int(size.argmax())
         if size[at] <= 0 or len(pulses) == 5 or (pulses and size[at] < max(6 * noise, pulses[0][2] / 10)):
             break
-        top = starts[at] + int(np.abs(samples[starts[at] : starts[at] + block] - level).argmax())
+        top = at * block + int(np.abs(samples[at * block : (at + 1) * block] - level).argmax())
         sign = 1 if samples[top] > level else -1
         width = width_at_half(samples, top, level)
         low, high = max(int(top - 4 * width), 0), int(top + 4 * width) + 2
@@ -166,59 +210,19 @@ def width_at_half(values: Floats, top: int, floor: float) -> float:
     return float(max(1.0, min(sum(halves) * 2 / len(halves), 3 * min(halves) + 1)))
 
 
-def _flat_tops(samples: Floats, top: float, counting: bool) -> list[tuple[int, int]]:
-    """The first and last sample of each run at the greatest value, where that is too long to be chance."""
-    at = np.flatnonzero(samples == top)
+def _flat_tops(samples: Floats, extremes: Floats, sign: int, counting: bool) -> list[tuple[int, int]]:
+    """The first and last sample of each run at the furthest value, where that is too long to be chance."""
+    top, block = sign * np.max(sign * extremes), _block_size(samples)
+    at = (np.flatnonzero(extremes == top)[:, None] * block + np.arange(block)).ravel()
+    at = at[at < samples.size]
+    at = at[samples[at] == top]
     if at.size < 3 or at.size > samples.size // 4:
         return []
-    level = float(np.median(_sample(samples)))
-    if top - level < (10 * np.sqrt(level + 25) if counting else 10 * robust_spread(samples)):
+    level = _median(_sample(samples))
+    if sign * (top - level) < (10 * np.sqrt(level + 25) if counting else 10 * robust_spread(samples)):
         return []
     runs = np.split(at, np.flatnonzero(np.diff(at) > 2) + 1)
     return [(int(run[0]), int(run[-1])) for run in runs if run.size >= 3]
-
-
-def _baseline(values: Floats, width: float, counting: bool) -> Floats:
-    """Means of the quiet bins in blocks of 24 widths, joined by straight lines."""
-    step = max(1, round(width))
-    coarse = merge(values, step) / step
-    per_block = min(24, coarse.size)
-    blocks = coarse[: coarse.size // per_block * per_block].reshape(-1, per_block)
-    level = np.sort(blocks, axis=1)[:, per_block // 3 if counting else per_block // 2]
-    spread = 0.0 if counting else robust_spread(np.diff(coarse)) / np.sqrt(2)
-    _mean_of_quiet(blocks, level := level.copy(), 1 / step if counting else 0.0, spread)
-    if level.size >= 3:
-        level[1:-1] = np.clip(
-            level[1:-1], np.minimum(level[:-2], level[2:]), np.maximum(level[:-2], level[2:])
-        )
-    if counting:  # a block that happens to be empty does not mean that no ion can arrive there
-        level = np.maximum(level, 0.5 / (per_block * step))
-    _join(level, per_block * step, line := np.empty(values.size))
-    return line
-
-
-@kernel
-def _mean_of_quiet(blocks: Floats, levels: Floats, ion: float, spread: float) -> None:
-    """Twice, move each level to the mean of what is within three sigma. `ion` is what one count adds."""
-    for k in range(levels.size):
-        for _ in range(2):
-            reach, total, count = 3 * (np.sqrt(max(levels[k] * ion, 0.0)) + spread) + 2.5 * ion, 0.0, 0
-            for value in blocks[k]:
-                if abs(value - levels[k]) <= reach:
-                    total, count = total + value, count + 1
-            levels[k] = total / count if count else levels[k]
-
-
-@kernel
-def _join(levels: Floats, length: int, line: Floats) -> None:
-    """Straight lines between the middles of blocks of that length, and level ones at both ends."""
-    half, between = length // 2, (length + 1) % 2 / 2
-    line[:half] = levels[0]
-    for k in range(levels.size - 1):
-        part, slope = line[half + k * length : half + (k + 1) * length], (levels[k + 1] - levels[k]) / length
-        for i in range(part.size):
-            part[i] = levels[k] + slope * (i + between)
-    line[half + (levels.size - 1) * length :] = levels[-1]
 
 
 def clipping_note(values: Floats) -> tuple[str, ...]:
