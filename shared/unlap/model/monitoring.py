@@ -12,6 +12,7 @@ from unlap.model.formula import abundances, nuclide_mass_u, parse_formula
 from unlap.model.section import Fraction, Name, NotNegative, Positive, Section
 
 MAX_MARK_S = 86_400.0
+SIGNAL_RATIO = "signal/signal"
 MOLE_FRACTIONS = {"%": 1e-2, "ppm": 1e-6, "ppb": 1e-9, "ppt": 1e-12}
 
 _AMOUNT = re.compile(r"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)\s*([%a-zA-Zµμ][^,\"]{0,19}?)\s*")
@@ -149,7 +150,7 @@ class Ratio(Section):
         return Amount(top.value / bottom.value, f"({top.unit})/({bottom.unit})")
 
     def unit(self, standard: Standard | None) -> str:
-        return certified.unit if (certified := self.certified(standard)) else "signal/signal"
+        return certified.unit if (certified := self.certified(standard)) else SIGNAL_RATIO
 
 
 class History(Section):

@@ -1,0 +1,59 @@
+"""The concentrations and ratios that an instrument file asks for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from unlap.model.instrument import Instrument
+from unlap.model.monitoring import MOLE_FRACTIONS, Amount, Ratio, Standard, parse_amount
+
+
+@dataclass(frozen=True, slots=True)
+class Channel:
+    """A concentration or a ratio. `reference` is the internal standard, or the denominator."""
+
+    name: str
+    quantity: str
+    unit: str
+    target: str
+    reference: str | None
+
+
+def channels(instrument: Instrument) -> list[Channel]:
+    found = []
+    if (gas := instrument.standard) is not None:
+        found = [Channel(name, "concentration", unit, name, gas.internal) for name, unit in gas.units.items()]
+    return found + [
+        Channel(one.name, "ratio", one.unit(gas), one.numerator, one.denominator) for one in instrument.ratios
+    ]
+
+
+def needed_targets(wanted: Sequence[Channel]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for one in wanted for name in (one.target, one.reference) if name))
+
+
+def certified(channel: Channel, then: Standard | None, now: Standard | None) -> float:
+    """What a sample that gave the signals of the standard `then` would hold, in the channel's unit."""
+    if then is None or now is None or channel.target not in then.amounts:
+        return np.nan
+    if channel.quantity == "ratio":
+        ratio = Ratio(numerator=channel.target, denominator=str(channel.reference))
+        return _in_unit(ratio.certified(then), channel.unit)
+    amount = _in_unit(parse_amount(then.amounts[channel.target]), channel.unit)
+    if now.internal_in_sample is None:
+        return amount
+    in_sample, in_standard = parse_amount(now.internal_in_sample), then.amounts.get(str(now.internal))
+    return (
+        amount
+        * in_sample.value
+        / _in_unit(parse_amount(in_standard) if in_standard else None, in_sample.unit)
+    )
+
+
+def _in_unit(amount: Amount | None, unit: str) -> float:
+    if amount is None:
+        return np.nan
+    if amount.unit == unit:
+        return amount.value
+    return amount.value * MOLE_FRACTIONS.get(amount.unit, np.nan) / MOLE_FRACTIONS.get(unit, np.nan)

@@ -1,0 +1,65 @@
+"""Amount = (signal - blank) / sensitivity, in each condition, and then the conditions' weighted mean."""
+
+import numpy as np
+
+from unlap.model.arrays import Bools
+from unlap.quantify.between import between, mean_where
+from unlap.quantify.blanks import Blank
+from unlap.quantify.estimate import Estimate, detection_limit, disagreement
+from unlap.quantify.signals import Signals
+from unlap.quantify.standards import Standards
+
+
+def against_standards(
+    signals: Signals, blank: Blank, runs: Standards, is_ratio: Bools, certificate: float
+) -> Estimate:
+    """A ratio is its numerator's amount with the denominator for an internal standard.
+
+    A blank gas may well hold the internal standard, so only a denominator has its blank taken off.
+    The weights come from the standard, since weights from the sample's own counts would favour low ones.
+    """
+    pairs, span = runs.pairs, between(signals.time, runs.time, runs.sensitivity > 0)
+    off, off_bottom = pairs.top(blank.level), pairs.bottom(blank.level, 0.0) * is_ratio[:, None]
+    tops = [side - off for side in span.sides(runs.top)]
+    bottoms = [side - off_bottom for side in span.sides(runs.bottom)]
+    earlier, later = (tops[i] / bottoms[i] / amount for i, amount in enumerate(span.sides(runs.certified)))
+    sensitivity = np.where((earlier > 0) & (later > 0), span.mix(earlier, later), np.nan)
+    net, bottom = pairs.top(signals.value) - off, pairs.bottom(signals.value, 1.0) - off_bottom
+    per_count = np.where(bottom > 0, 1 / bottom / sensitivity, np.nan)
+    each = net * per_count
+    weight = np.where(np.isnan(each), np.nan, runs.weight)
+    weight /= np.nansum(weight, axis=2, keepdims=True)
+    value = mean_where(each, 2, weight)
+
+    # Variances: `own` is a condition's own, and `common` one that no number of conditions averages down.
+    squared, stated = value[..., None] ** 2, np.nan_to_num(signals.sigma)
+    own_noise = (pairs.top(stated) * per_count) ** 2
+    own_noise += squared * ((pairs.bottom(stated, 0.0) / bottom) ** 2 + runs.own_scatter)
+    own_runs, common_runs = span.sides(runs.own_variance), span.sides(runs.common_variance)
+    own_scale = squared * span.mix_variances(*own_runs)
+    held = span.apart_s == 0
+    wander = np.where(held, runs.trend, runs.wander)
+    drift = wander * np.abs(span.from_earlier_s) * (1 - span.share)
+    common = squared * (span.mix_variances(*common_runs) + drift)
+    # The blank comes off the standard too, so its error vanishes at the standard's amount.
+    common += pairs.top(blank.variance) * (per_count * (1 - net / span.mix(*tops))) ** 2
+    of_bottom = pairs.bottom(blank.variance, 0.0) * (1 / bottom - 1 / span.mix(*bottoms)) ** 2
+    common += squared * of_bottom * is_ratio[:, None]
+
+    widening = disagreement(each, value, whole := own_noise + own_scale + common)
+    noise = np.nansum(weight**2 * (own_noise + (widening[..., None] - 1) * whole), axis=2)
+    noise += value**2 * runs.common_scatter[:, 0]
+    scale = np.nansum(weight**2 * own_scale, axis=2) + mean_where(common, 2, weight)
+    ends = np.nansum(weight**2 * np.add(*own_runs), axis=2) + mean_where(np.add(*common_runs), 2, weight)
+    unmatched = np.isnan(value) & (~np.isnan(net + bottom)).any(axis=2)
+    return Estimate(
+        value,
+        sigma=np.sqrt(noise + scale + (value * certificate) ** 2),
+        noise=np.sqrt(noise),
+        limit=detection_limit(signals.floor, pairs.top(blank.scatter), per_count, np.sqrt(noise)),
+        inconsistent=widening > 1,
+        wander=mean_where(wander, 2, weight),
+        tilt=ends * mean_where(np.where(held, 0, 1 / span.apart_s**2), 2, weight),
+        provisional=np.asarray((~np.isnan(weight) & ~span.followed).any(axis=2)),
+        uncalibrated=unmatched | np.isnan(sensitivity).all(axis=2),
+    )

@@ -1,0 +1,89 @@
+"""A chamber's flux from the concentrations during one closure."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from unlap.model.arrays import Floats
+from unlap.model.monitoring import Chamber
+from unlap.quantify.estimate import beyond_chance
+
+GAS_CONSTANT = 8.314462618
+
+_BENDS = (-2.0, 4.0)
+"""The saturating fit's rate times the closure's length. It may bend upward, or noise would bias it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Slope:
+    """The rise per second at the moment of closing. `quality` is one of docs/monitoring.md's flags."""
+
+    value: float
+    sigma: float
+    quality: str
+
+
+def moles_per_m2(chamber: Chamber) -> float:
+    """Of air over the soil: P V / (R T A). Times the rise of a mole fraction, it gives the flux."""
+    return (
+        chamber.pressure_pa
+        * chamber.volume_l
+        * 1e-3
+        / (GAS_CONSTANT * chamber.temperature_k * chamber.area_m2)
+    )
+
+
+def fit_closure(
+    since_s: Floats, value: Floats, noise: Floats, saturating: bool, wander: float = 0.0, tilt: float = 0.0
+) -> Slope:
+    """Fits x0 + s t, or x0 + s (1 - exp(-k t)) / k, to values `since_s` after the closing.
+
+    `wander` and `tilt` are those of `Estimate`: a sensitivity that moves makes a slope out of the background.
+    """
+    freedom = since_s.size - 2 - saturating
+    if freedom < 1 or np.unique(since_s).size < 2 + saturating:
+        return Slope(np.nan, np.nan, "few points")
+    stated = bool(np.all(noise > 0))
+    weight, length_s = 1 / noise if stated else np.ones(noise.size), float(since_s.max())
+    x = since_s / length_s
+    curve = _fit_curve(x, value, weight) if np.unique(x).size > 3 else None
+    slope, gains, chi2 = curve if saturating and curve else _solve(np.array([x**0, x]), value, weight)
+    misfit = max(chi2 / freedom, float(stated))
+    variance = misfit * np.sum((gains / weight) ** 2)
+    steps = np.diff(since_s, prepend=since_s[0]) * np.cumsum(gains[::-1])[::-1] ** 2
+    variance += value.mean() ** 2 * (wander * steps.sum() + tilt * length_s**2)
+    quality = "good" if abs(slope) > 2 * np.sqrt(variance) else "noisy"
+    if stated and beyond_chance(chi2, freedom):
+        quality = "poor fit"
+    if not saturating and curve and chi2 - curve[2] > 9 * max(curve[2] / (freedom - 1), float(stated), 1e-20):
+        quality, variance = "curved", variance + (curve[0] - slope) ** 2
+    return Slope(
+        slope / length_s, float(np.sqrt(variance)) / length_s, quality if freedom > 1 else "few points"
+    )
+
+
+def _solve(basis: Floats, value: Floats, weight: Floats) -> tuple[float, Floats, float]:
+    """The second coefficient, each value's share in it, and chi-square."""
+    gains = np.linalg.pinv((basis * weight).T) * weight
+    fitted = gains @ value
+    return float(fitted[1]), gains[1], float(np.sum(((value - fitted @ basis) * weight) ** 2))
+
+
+def _rise(x: Floats, bend: Floats | float) -> Floats:
+    safe = np.where(np.abs(bend) < 1e-9, 1e-9, bend)
+    return np.asarray(-np.expm1(-safe * x) / safe)
+
+
+def _fit_curve(x: Floats, value: Floats, weight: Floats) -> tuple[float, Floats, float]:
+    """For each bend the fit is linear, so the bend is searched for on ever finer grids."""
+    share, (low, high) = weight**2 / np.sum(weight**2), _BENDS
+    for _ in range(5):
+        bends = np.linspace(low, high, 25)
+        rises = _rise(x, bends[:, None])
+        rises -= (rises @ share)[:, None]
+        best = int(np.argmax(((rises * (value - value @ share)) @ share) ** 2 / (rises**2 @ share)))
+        low, high = bends[max(best - 1, 0)], bends[min(best + 1, bends.size - 1)]
+    bend = float(bends[best])
+    slope, _, chi2 = _solve(np.array([x**0, _rise(x, bend)]), value, weight)
+    with_bend = (_rise(x, bend + 1e-3) - _rise(x, bend - 1e-3)) / 2e-3
+    return slope, _solve(np.array([x**0, _rise(x, bend), with_bend]), value, weight)[1], chi2

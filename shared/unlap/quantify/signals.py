@@ -1,0 +1,142 @@
+"""Each target's signal in each condition where its peak is its own."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from unlap.model.arrays import Bools, Floats, Ints
+from unlap.model.instrument import Condition, Instrument
+from unlap.model.spectrum import Peaks, Spectrum
+from unlap.quantify.dead_time import MOST_CORRECTION, correction
+
+STATUSES = ("validated", "unconfirmed", "absent", "failed")
+"""Best first, so that a quantity made of several signals takes the highest."""
+ABSENT, FAILED = STATUSES.index("absent"), STATUSES.index("failed")
+
+Decoded = tuple[Condition, Peaks, Spectrum | None]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Signals:
+    """`value` and `sigma` are by cycle, target and condition, with NaN where there is no clean peak.
+
+    `status` and `saturated` are by cycle and target. `floor`, the least area that would have been found, is
+    by cycle and condition. A condition's label has its ejection time, since transmission depends on that.
+    """
+
+    names: tuple[str, ...]
+    conditions: tuple[str, ...]
+    time: Floats
+    value: Floats
+    sigma: Floats
+    floor: Floats
+    status: Ints
+    saturated: Bools
+
+    def __len__(self) -> int:
+        return self.time.size
+
+    def cycles(self, which: Bools | Ints) -> "Signals":
+        parts = (self.time, self.value, self.sigma, self.floor, self.status, self.saturated)
+        return Signals(self.names, self.conditions, *(part[which] for part in parts))  # type: ignore[arg-type]
+
+    def arranged(self, names: tuple[str, ...], conditions: tuple[str, ...]) -> "Signals":
+        """For these targets and conditions, in this order. One that was not measured counts as failed."""
+        if (names, conditions) == (self.names, self.conditions):
+            return self
+        rows, columns = _places(names, self.names), _places(conditions, self.conditions)
+        value, sigma = (
+            _take(_take(part, rows, 1, np.nan), columns, 2, np.nan) for part in (self.value, self.sigma)
+        )
+        by_target = _take(self.status, rows, 1, FAILED), _take(self.saturated, rows, 1, False)
+        return Signals(
+            names, conditions, self.time, value, sigma, _take(self.floor, columns, 1, np.nan), *by_target
+        )
+
+
+def _places(wanted: Sequence[str], present: Sequence[str]) -> Ints:
+    index = {name: i for i, name in enumerate(present)}
+    return np.array([index.get(name, -1) for name in wanted], np.int64)
+
+
+def _take(values: Any, places: Ints, axis: int, missing: float) -> Any:
+    shape = (*values.shape[:axis], 1, *values.shape[axis + 1 :])
+    return np.concatenate((values, np.full(shape, missing, values.dtype)), axis).take(places, axis)
+
+
+def join(parts: Sequence[Signals]) -> Signals:
+    """The cycles of all, with every target and condition that any has."""
+    names = tuple(dict.fromkeys(name for part in parts for name in part.names))
+    conditions = tuple(sorted({label for part in parts for label in part.conditions}))
+    alike = [part.arranged(names, conditions) for part in parts]
+    fields = ("time", "value", "sigma", "floor", "status", "saturated")
+    return Signals(
+        names, conditions, *(np.concatenate([getattr(part, field) for part in alike]) for field in fields)
+    )
+
+
+def label(condition: Condition) -> str:
+    return f"{condition.name} @ {condition.eject_us:.10g}"
+
+
+def measure(
+    time: float, ions: Sequence[Mapping[str, Any]], cycle: Sequence[Decoded], instrument: Instrument
+) -> Signals:
+    """The signals of the targets among the `ions` of an assign document, corrected for dead time."""
+    targets = [ion for ion in ions if ion["formula"] is not None]
+    value, sigma = np.full((2, len(targets), len(cycle)), np.nan)
+    saturated = np.zeros(len(targets), bool)
+    own: dict[str, dict[int, float]] = {}
+    for i, ion in enumerate(targets):
+        for peak in ion["peaks"] if ion["status"] != "failed" else ():
+            if not (peak["shared"] or peak["dead_zone"]):
+                own.setdefault(peak["condition"], {})[i] = peak["tof_us"]
+    for c, decoded in enumerate(cycle):
+        if (found := own.get(decoded[0].name)) and len(decoded[1]):
+            rows = list(found)
+            value[rows, c], sigma[rows, c], full = _areas(np.array(list(found.values())), decoded, instrument)
+            saturated[rows] |= full
+    return Signals(
+        tuple(ion["formula"] for ion in targets),
+        tuple(label(condition) for condition, _, _ in cycle),
+        np.array([time]),
+        value[None],
+        sigma[None],
+        np.array([[peaks.detection_limit for _, peaks, _ in cycle]], float),
+        np.array([[STATUSES.index(ion["status"]) for ion in targets]], np.int64),
+        saturated[None],
+    )
+
+
+def _areas(tof_us: Floats, decoded: Decoded, instrument: Instrument) -> tuple[Floats, Floats, Bools]:
+    condition, peaks, spectrum = decoded
+    at = np.searchsorted(peaks.tof_us, tof_us - 1e-9).clip(max=len(peaks) - 1)
+    area, sigma = peaks.intensity[at], peaks.intensity_sigma[at]
+    sigma = np.where(
+        np.isnan(sigma) & (area == np.rint(area)), np.sqrt(area), sigma
+    )  # whole numbers are counts
+    full = np.array(["saturated" in peaks.flags[j] for j in at])
+    cut = np.array(["edge" in peaks.flags[j] for j in at])
+    if instrument.detector and not condition.pickup and (spectrum is None or spectrum.unit == "counts"):
+        usual_ns = instrument.require_analyzer().peak_fwhm_ns
+        fwhm_ns = np.where(peaks.fwhm_ns[at] > 0, peaks.fwhm_ns[at], usual_ns)
+        on_area, on_sigma = correction(tof_us, fwhm_ns, spectrum or peaks, instrument.detector, usual_ns)
+        area, sigma, full = area * on_area, sigma * on_sigma, full | (on_area > MOST_CORRECTION)
+    return np.where(full | cut, np.nan, area), np.where(full | cut, np.nan, sigma), full
+
+
+def mean_signal(signals: Signals, pickup: Bools) -> tuple[Floats, Floats]:
+    """By cycle and target, the mean over the conditions. A pick-up trace, in its other unit, only if alone.
+
+    Where the peaks state no error, their scatter gives it.
+    """
+    used = ~np.isnan(signals.value)
+    used = np.where((used & ~pickup).any(axis=2, keepdims=True), used & ~pickup, used)
+    count = used.sum(axis=2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean = np.sum(signals.value, axis=2, where=used) / count
+        stated = np.sum(signals.sigma**2, axis=2, where=used) / count
+        scatter = np.sum((signals.value - mean[..., None]) ** 2, axis=2, where=used) / (count - 1)
+        return mean, np.sqrt(np.where(np.isnan(stated), scatter, stated) / count)

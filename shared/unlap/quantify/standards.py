@@ -1,0 +1,106 @@
+"""What the runs of a standard tell: sensitivities, and how much they scatter and drift."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from unlap.model.arrays import Floats, Ints
+from unlap.quantify.between import mean_where
+from unlap.quantify.signals import Signals
+
+_LEAST_STEPS = 3
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Pairs:
+    """Each series' target, and the target that it is divided by, or -1.
+
+    `partner` is by series and condition: the condition that the divisor is taken from.
+    """
+
+    target: Ints
+    reference: Ints
+    partner: Ints
+
+    def top(self, by_target: Floats) -> Floats:
+        return by_target[:, self.target]
+
+    def bottom(self, by_target: Floats, otherwise: float) -> Floats:
+        divided = self.reference[:, None] >= 0
+        return np.where(divided, by_target[:, self.reference[:, None], self.partner], otherwise)
+
+
+def pair(target: Ints, reference: Ints, runs: Sequence[Signals]) -> Pairs:
+    """Both from one acquisition, which cancels the source best, unless they never have one in common."""
+    clean = sum((~np.isnan(run.value)).sum(axis=0) for run in runs)
+    top, bottom = np.asarray(clean)[target], np.asarray(clean)[reference]
+    common = np.minimum(top, bottom).max(axis=1) * 2 > np.minimum(top.max(axis=1), bottom.max(axis=1))
+    partner = np.where(common[:, None], np.arange(top.shape[1]), bottom.argmax(axis=1)[:, None])
+    return Pairs(target, reference, partner)
+
+
+class Standards:
+    """`certified` is by run and series. All variances are relative, and arrays by run, series and condition.
+
+    `own_scatter` and `common_scatter` are what one cycle scatters beyond its counting error: in each
+    condition by itself, and in all together. `wander` and `trend` are the variance that the sensitivity
+    gains in a second, as a random walk, from the line between two runs and from one run's level.
+    """
+
+    def __init__(
+        self, runs: Sequence[Signals], certified: Floats, pairs: Pairs, drift_per_hour: float
+    ) -> None:
+        self.time = np.array([run.time.mean() for run in runs])
+        self.pairs = pairs
+        self.top, self.bottom, count, counting, *sums = np.stack([_summarise(run, pairs) for run in runs], 1)
+        excess, freedom, products, product_freedom = (np.nansum(part, axis=(0, 2)) for part in sums)
+        self.common_scatter = np.maximum(products / np.maximum(product_freedom, 1), 0)[:, None]
+        self.own_scatter = np.maximum((excess / np.maximum(freedom, 1))[:, None] - self.common_scatter, 0)
+        self.weight = 1 / (mean_where(counting, 0) + self.own_scatter + 1e-12)
+        self.own_variance = (counting + self.own_scatter) / count
+        self.common_variance = self.common_scatter / count
+        self.certified = np.broadcast_to(certified[..., None], self.top.shape)
+        self.sensitivity = self.top / self.bottom / self.certified
+        self.wander, self.trend = self._drifts(drift_per_hour**2 / 3600)
+
+    def _drifts(self, assumed: float) -> tuple[Floats, Floats]:
+        """Each run is set against the line between its neighbours, and against the one before it."""
+        level, gaps = np.log(self.sensitivity), np.diff(self.time)[:, None, None]
+        weight = np.where(np.isnan(level), np.nan, self.weight)
+        noise = mean_where(self.own_variance * weight, 2, weight) / np.nansum(weight, axis=2)
+        noise = (noise + mean_where(self.common_variance, 2, weight))[..., None]
+        share = gaps[:-1] / (gaps[:-1] + gaps[1:])
+        wander = self._rate(
+            level[1:-1] - (1 - share) * level[:-2] - share * level[2:],
+            noise[1:-1] + (1 - share) ** 2 * noise[:-2] + share**2 * noise[2:],
+            share * gaps[1:],
+            assumed,
+        )
+        return wander, self._rate(np.diff(level, axis=0), noise[1:] + noise[:-1], gaps, assumed)
+
+    def _rate(self, steps: Floats, noise: Floats, seconds: Floats, assumed: float) -> Floats:
+        """Widened as Student's t is, for resting on few steps. Too few can only raise what is assumed."""
+        excess = mean_where(steps, 2, self.weight) ** 2 - noise[..., 0]
+        known = ~np.isnan(excess)
+        count = known.sum(axis=0)
+        rate = np.fmax(np.nansum(excess, axis=0) / (known * seconds[..., 0]).sum(axis=0), 0)
+        widened = rate * count / np.maximum(count - 2, 1)
+        return np.asarray(np.where(count >= _LEAST_STEPS, widened, np.maximum(rate, assumed))[:, None])
+
+
+def _summarise(run: Signals, pairs: Pairs) -> Floats:
+    top, bottom = pairs.top(run.value), pairs.bottom(run.value, 1.0)
+    ratio = np.where((top > 0) & (bottom > 0), top / bottom, np.nan)
+    known = ~np.isnan(ratio)
+    count = known.sum(axis=0)
+    top, bottom = (mean_where(np.where(known, part, np.nan), 0) for part in (top, bottom))
+    sigma = np.nan_to_num(run.sigma)
+    counting = (pairs.top(sigma) / top) ** 2 + (pairs.bottom(sigma, 0.0) / bottom) ** 2
+    counting = mean_where(np.where(known, counting, np.nan), 0)
+    residual = np.nan_to_num(ratio / mean_where(ratio, 0) - 1)
+    freedom = np.maximum(count - 1, 0)
+    products = (residual * (residual.sum(axis=2, keepdims=True) - residual)).sum(axis=0)
+    partners = (known * (known.sum(axis=2, keepdims=True) - 1)).sum(axis=0) * freedom / np.maximum(count, 1)
+    excess = (residual**2).sum(axis=0) - freedom * counting
+    return np.array([top, bottom, count, counting, excess, freedom, products, partners])
