@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 from collections.abc import Callable
 from contextlib import closing
@@ -84,7 +83,7 @@ def transform() -> None:
         )
 
 
-def stream(bus: Bus, rate_hz: float | None) -> tuple[float, int]:
+def stream(bus: Bus, publisher: Publisher, rate_hz: float | None) -> tuple[float, int]:
     """Records decoded a second, and the frames still waiting at the end.
 
     With no rate, as many as it takes.
@@ -93,7 +92,6 @@ def stream(bus: Bus, rate_hz: float | None) -> tuple[float, int]:
     gate = transmission(instrument.hadamard, 2, GateFault(opening_ns=12))
     expected = expected_record(gate, 40, np.array([88.06, 118.9]), np.array([0.2, 3]), np.array([100, 120]))
     counts = rng.poisson(np.tile(expected, RECORDS_TO_A_FRAME)).astype(np.uint8)
-    publisher = Publisher(bus, instrument, threading.Event())
 
     def send() -> None:
         publisher.publish(
@@ -135,11 +133,14 @@ def services(persist: bool) -> None:
                     command = [sys.executable, "-m", "unlap_services", "run", role, "--data", folder]
                     children.append(subprocess.Popen(command, env=os.environ | {"UNLAP_REDIS": server.url}))
                 case = f"16382-bin records, persistence {'on' if persist else 'off'}"
-                rate, left = stream(bus, INSTRUMENT_HZ)
+                with Publisher(
+                    bus, unlap.load_instrument("ht-tof"), threading.Event(), "replay"
+                ) as publisher:
+                    _, left = stream(bus, publisher, INSTRUMENT_HZ)
+                    rate, _ = stream(bus, publisher, None)
                 report(
                     f"{case}, at 1526/s", f"{left} frames waiting after {RUN_S} s", "no backlog", left <= 2
                 )
-                rate, _ = stream(bus, None)
                 report(f"{case}, flat out", f"{rate:.0f} records/s", "1526", rate >= INSTRUMENT_HZ)
         finally:
             for child in reversed(children):

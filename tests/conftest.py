@@ -95,7 +95,11 @@ def redis_url(tmp_path_factory):
 def fake_bus():
     import fakeredis
 
-    return Bus(fakeredis.FakeRedis(server=fakeredis.FakeServer(), version=7, protocol=2))
+    class Fake(fakeredis.FakeRedis):
+        def register_script(self, script):
+            return super().register_script(script.replace("#!lua", "--"))  # it knows no script flags
+
+    return Bus(Fake(server=fakeredis.FakeServer(), version=7, protocol=2))
 
 
 @pytest.fixture(params=["fake", "valkey", "redis"])

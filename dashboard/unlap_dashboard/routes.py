@@ -8,14 +8,16 @@ from typing import Any
 from tornado.web import HTTPError, RequestHandler
 
 from unlap.bus.client import Bus
+from unlap.bus.status import missing_roles
 from unlap.history.store import HistoryReader
 from unlap.model.errors import UnlapError
-from unlap_dashboard.feed import missing_services
+from unlap_dashboard.metrics import CONTENT_TYPE, metrics_text
 
 
 def routes(bus: Bus, history: HistoryReader) -> list[tuple[str, type[RequestHandler], dict[str, Any]]]:
     handlers = {
         "/healthz": _Health,
+        "/metrics": _Metrics,
         "/api/instruments": _Instruments,
         "/api/assignments": _Assignments,
         "/api/trends": _Trends,
@@ -72,11 +74,18 @@ class _Route(RequestHandler):
 class _Health(_Route):
     def answer(self) -> object:
         try:
-            missing = missing_services(self.bus)
+            missing = missing_roles(self.bus.services())
         except UnlapError:
             missing = ["bus"]
         self.set_status(503 if missing else 200)
         return {"healthy": not missing, "missing": missing}
+
+
+class _Metrics(_Route):
+    def answer(self) -> object:
+        recorded = {name: (cycles, time) for name, cycles, time in self.history.instruments()}
+        self.set_header("Content-Type", CONTENT_TYPE)
+        return metrics_text(self.bus, recorded)
 
 
 class _Instruments(_Route):

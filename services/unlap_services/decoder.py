@@ -1,6 +1,7 @@
 """The decoder: from an acquisition to its spectrum and peaks."""
 
 import threading
+import time
 from dataclasses import replace
 
 from unlap.bus.client import Bus
@@ -11,9 +12,20 @@ from unlap.decode import decode
 from unlap.model.spectrum import Acquisition
 from unlap_services.worker import consume
 
+_KEEP_RAW_S = 3.0
+
 
 def run(bus: Bus, service: str, stop: threading.Event) -> None:
     consumer = Consumer(bus, Stream.RAW, service)
+    kept: dict[tuple[str, str], float] = {}
+
+    def keep_raw(delivery: Delivery, condition: str) -> None:
+        """Now and then, for the dashboard to show what was decoded."""
+        now = time.monotonic()
+        for old in [one for one, when in kept.items() if now - when > _KEEP_RAW_S]:
+            del kept[old]
+        if kept.setdefault((delivery.instrument, condition), now) == now:
+            bus.keep_raw(delivery.instrument, condition, delivery.data)
 
     def take(delivery: Delivery) -> None:
         frame = decode_acquisition(delivery.data)
@@ -22,6 +34,8 @@ def run(bus: Bus, service: str, stop: threading.Event) -> None:
             spectrum, peaks = decode(
                 Acquisition(frame.condition, frame.spectrum, frame.deflected), instrument
             )
+            if spectrum is not frame.spectrum:
+                keep_raw(delivery, frame.condition.name)
             frame = replace(frame, spectrum=spectrum, peaks=peaks, deflected=None)
         consumer.finish([delivery], Stream.SPECTRA, encode(frame))
 

@@ -7,14 +7,15 @@ from dataclasses import dataclass, field, replace
 
 from unlap.bus.client import Bus
 from unlap.bus.consumer import Consumer, Delivery
+from unlap.bus.drain import Drain
+from unlap.bus.events import for_alerter
 from unlap.bus.frames import AcquisitionFrame, FrameError, ResultFrame, decode_acquisition, encode
-from unlap.bus.keys import Stream
+from unlap.bus.keys import Stream, receipt
+from unlap.bus.scripts import remember
 from unlap.laps.assign import validate, warm_up
 from unlap.laps.candidates import Candidates
 from unlap.model.instrument import Instrument
 from unlap_services.worker import consume, rejecting
-
-_REMEMBERED = 10_000
 
 _Key = tuple[str, str, int]
 
@@ -33,7 +34,7 @@ class Validator:
     def __init__(self, consumer: Consumer, clock: Callable[[], float] = time.monotonic) -> None:
         self._consumer, self._clock = consumer, clock
         self._open: dict[_Key, _OpenCycle] = {}
-        self._judged: dict[_Key, None] = {}
+        self._drains: dict[str, tuple[float, Drain]] = {}
         self._epoch = consumer.epoch
 
     def take(self, delivery: Delivery) -> None:
@@ -44,10 +45,11 @@ class Validator:
         if frame.header.instrument != delivery.instrument:
             raise FrameError(f"the frame of {frame.header.instrument!r} is on another instrument's stream")
         key = (delivery.instrument, frame.header.run, frame.header.cycle)
-        if key in self._judged:  # a repeat, or too late
-            self._consumer.finish([delivery])
+        bus = self._consumer.bus
+        if key not in self._open and bus.remembers(delivery.instrument, "judged", [receipt(*key[1:])])[0]:
+            self._consumer.finish([delivery])  # a repeat, or too late
             return
-        instrument = self._consumer.bus.description(delivery.instrument, frame.header.description)
+        instrument = bus.description(delivery.instrument, frame.header.description)
         ladders = frame.ladders
         candidates = Candidates(
             frame.condition, frame.peaks, ladders.first_lap, ladders.last_lap, ladders.fits
@@ -60,14 +62,24 @@ class Validator:
             self._judge(key)
 
     def judge_overdue(self) -> None:
+        """But not while a missing member may still be waiting for a decoder or an assigner."""
         self._forget_after_reset()
-        for key in [key for key, cycle in self._open.items() if cycle.deadline <= self._clock()]:
-            self._judge(key)
+        now = self._clock()
+        for (instrument, *_), cycle in self._open.items():
+            if cycle.deadline <= now and instrument not in self._drains:
+                self._drains[instrument] = now, Drain(self._consumer, instrument)
+        for instrument, (since, drain) in list(self._drains.items()):
+            if drain.is_over():
+                del self._drains[instrument]
+                for key in [
+                    key for key, one in self._open.items() if key[0] == instrument and one.deadline <= since
+                ]:
+                    self._judge(key)
 
     def _forget_after_reset(self) -> None:
         """What was open comes again from the bus, with a new deadline: an outage is not the cycle's fault."""
         if self._epoch != self._consumer.epoch:
-            self._open, self._epoch = {}, self._consumer.epoch
+            self._open, self._drains, self._epoch = {}, {}, self._consumer.epoch
 
     def _judge(self, key: _Key) -> None:
         cycle = self._open.pop(key)
@@ -82,10 +94,9 @@ class Validator:
             )
             header = max((frame.header for frame in frames), key=lambda header: header.time)
             result = ResultFrame(header, len(frames) >= frames[0].members, frames, assignment.document())
-            if self._consumer.finish(deliveries, Stream.RESULTS, encode(result)):
-                self._judged[key] = None
-        if len(self._judged) > _REMEMBERED:
-            del self._judged[next(iter(self._judged))]
+            brief = replace(result, acquisitions=tuple(replace(one, spectrum=None) for one in frames))
+            writes = remember("judged", receipt(*key[1:])), for_alerter(encode(brief), self._consumer.alive)
+            self._consumer.finish(deliveries, Stream.RESULTS, encode(result), writes=writes)
 
 
 def run(bus: Bus, service: str, stop: threading.Event) -> None:

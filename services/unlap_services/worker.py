@@ -1,64 +1,22 @@
-"""The loop that every service on a stream runs, and its heartbeat."""
+"""The loop that every service on a stream runs."""
 
 import logging
-import os
-import secrets
-import socket
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
-from unlap.bus.client import HEARTBEAT_S, Bus, BusError
+from unlap.bus.client import BusError
 from unlap.bus.consumer import Consumer, Delivery
+from unlap.bus.dead import attempt, reject
+from unlap.bus.keys import entry_order
 from unlap.history.store import HistoryError
 from unlap.model.errors import UnlapError
+from unlap_services.vitals import Outage, vitals
 
 log = logging.getLogger("unlap")
 
 RETRY_S = 0.5
-
-
-@contextmanager
-def heartbeat(bus: Bus, role: str) -> Iterator[str]:
-    """Yields the service's name. A thread beats, so that a long computation does not look like death."""
-    service = f"{role}:{socket.gethostname()}-{os.getpid()}-{secrets.token_hex(2)}"
-    done = threading.Event()
-
-    def beat() -> None:
-        with suppress(UnlapError):  # the service's own loop reports it
-            bus.beat(service)
-
-    def keep_beating() -> None:
-        while not done.wait(HEARTBEAT_S):
-            beat()
-
-    beat()
-    thread = threading.Thread(target=keep_beating, daemon=True)
-    thread.start()
-    try:
-        yield service
-    finally:
-        done.set()
-        thread.join(1)
-        with suppress(UnlapError):
-            bus.leave(service)
-
-
-class Outage:
-    """Logs a trouble when it begins and when it ends, not at every try."""
-
-    def __init__(self) -> None:
-        self._on = False
-
-    def begin(self, trouble: object) -> None:
-        if not self._on:
-            log.warning("%s; trying again until that is over", str(trouble).rstrip("."))
-        self._on = True
-
-    def end(self) -> None:
-        if self._on:
-            log.info("working again")
-        self._on = False
 
 
 def consume(
@@ -71,9 +29,10 @@ def consume(
     outage = Outage()
     while not stop.is_set():
         try:
-            for delivery in consumer.poll():
-                with rejecting(consumer, [delivery]):
-                    take(delivery)
+            deliveries, epoch = consumer.poll(), consumer.epoch
+            for delivery in deliveries:
+                if consumer.epoch == epoch:  # otherwise it comes again, to whoever has its instrument
+                    _handle(consumer, take, delivery)
             idle()
             outage.end()
         except (BusError, HistoryError) as error:
@@ -82,16 +41,27 @@ def consume(
             stop.wait(RETRY_S)
 
 
+def _handle(consumer: Consumer, take: Callable[[Delivery], object], delivery: Delivery) -> None:
+    vitals.busy_since = started = time.monotonic()
+    try:
+        with rejecting(consumer, [delivery]):
+            take(delivery)
+    finally:
+        vitals.busy_since = None
+    consumer.turns.charge(delivery.instrument, time.monotonic() - started)
+    vitals.count(consumer.bus.now() - entry_order(delivery.id)[0] / 1e3)
+
+
 @contextmanager
 def rejecting(consumer: Consumer, deliveries: Sequence[Delivery]) -> Iterator[None]:
     """Whatever is wrong with these frames costs only them: they go to the dead letters, with the reason."""
     try:
-        yield
+        with attempt(consumer, deliveries):
+            yield
     except (BusError, HistoryError):
         raise
     except Exception as error:
         reason = str(error) if isinstance(error, UnlapError) else f"{type(error).__name__}: {error}"
-        log.error(
-            "%r: a frame went to the dead letters: %s", deliveries[0].instrument, " ".join(reason.split())
-        )
-        consumer.reject(deliveries, reason)
+        if reject(consumer, deliveries, reason):
+            vitals.dead_letters += len(deliveries)
+            log.error("%r: a frame went to the dead letters: %s", deliveries[0].instrument, reason)

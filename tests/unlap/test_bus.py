@@ -5,7 +5,7 @@ import pytest
 from helpers import free_port
 from unlap import InputError, load_instrument
 from unlap.bus.client import Bus, BusError
-from unlap.bus.consumer import MAX_DELIVERIES, Consumer
+from unlap.bus.consumer import Consumer
 from unlap.bus.frames import FrameError
 from unlap.bus.keys import Stream, key
 
@@ -77,17 +77,6 @@ def test_what_a_worker_holds_is_taken_over_only_when_it_is_dead(bus):
     assert drain(member(bus, "decoder:2")) == []
     bus.leave("decoder:1")
     assert [one.data for one in drain(member(bus, "decoder:3"))] == [b"a", b"b"]
-
-
-def test_a_frame_that_keeps_killing_workers_goes_to_the_dead_letters(bus):
-    send(bus, b"poison")
-    held = []
-    for i in range(MAX_DELIVERIES + 1):
-        held.append(len(drain(member(bus, f"decoder:{i}"))))
-        bus.leave(f"decoder:{i}")
-    assert held == [1] * MAX_DELIVERIES + [0]
-    ((_, letter),) = bus.client.xrange(key(LAB.name, Stream.DEAD))
-    assert (letter[b"frame"], letter[b"stream"], b"died" in letter[b"reason"]) == (b"poison", b"raw", True)
 
 
 def test_one_exclusive_consumer_has_an_instrument_until_it_dies(bus):

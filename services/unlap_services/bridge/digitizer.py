@@ -11,7 +11,8 @@ from unlap.model.source import Digitizer
 from unlap.model.spectrum import Acquisition
 from unlap_services.bridge.publish import Cycle
 from unlap_services.bridge.shots import DeviceError, Shot, combine
-from unlap_services.worker import RETRY_S, Outage
+from unlap_services.vitals import Outage
+from unlap_services.worker import RETRY_S
 
 Acquire = Callable[[int], Iterator[Shot]]
 """The shots of the condition with this index."""

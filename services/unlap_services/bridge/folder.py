@@ -17,7 +17,7 @@ from unlap.model.instrument import Instrument
 from unlap.model.source import Folder
 from unlap.model.spectrum import Acquisition, Spectrum
 from unlap_services.bridge.publish import Cycle
-from unlap_services.worker import Outage, log
+from unlap_services.vitals import Outage, log
 
 _POLL_S, _HELD_OPEN_S = 0.2, 60
 _DRAFTS = (".*", "~*", "*~", "*.tmp", "*.part", "*.partial", "*.lock", "thumbs.db", "desktop.ini")

@@ -18,7 +18,7 @@ from unlap.model.instrument import Instrument
 from unlap.model.source import GrowingList
 from unlap.model.spectrum import Acquisition, Peaks, Spectrum
 from unlap_services.bridge.publish import Cycle
-from unlap_services.worker import Outage, log
+from unlap_services.vitals import Outage, log
 
 _POLL_S = 0.2
 _CHUNK_BYTES = 2**20

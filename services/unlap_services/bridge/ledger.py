@@ -1,6 +1,6 @@
 """What a source has sent, so that it goes on from there after a restart.
 
-A cycle is entered after it is on the bus. If the bridge dies in between, it sends that cycle again under
+A cycle is entered after it is in the spool. If the bridge dies in between, it sends that cycle again under
 the same run and number, and the repeat is dropped.
 """
 

@@ -1,23 +1,32 @@
-"""Puts one run's cycles on the bus, in order, and waits when the bus is away or the workers are behind."""
+"""Numbers one run's cycles, and hands them to the spool that a sender empties onto the bus."""
 
-import itertools
+import json
+import logging
 import secrets
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, Literal, Self
 
 from unlap.bus.client import Bus, BusError
-from unlap.bus.frames import AcquisitionFrame, Header, encode
-from unlap.bus.keys import Stream
+from unlap.bus.frames import AcquisitionFrame, FrameError, Header, encode
 from unlap.model.instrument import Instrument
 from unlap.model.spectrum import Acquisition, Spectrum
-from unlap_services.worker import RETRY_S, Outage
+from unlap_services.bridge.sender import MAX_BACKLOG_BYTES, Sender
+from unlap_services.bridge.spool import Spool
+from unlap_services.bridge.spool_files import Contents
+from unlap_services.vitals import vitals
 
-MAX_BACKLOG_BYTES = 256 * 2**20
-"""For each instrument, reckoned as the frames on its streams times the size of the ones being sent."""
+Kind = Literal["live", "patient", "replay"]
+"""A live source cannot wait, a patient one waits for room in the spool, and a replay waits for the bus."""
+
+_PARTING_S = 2.0
+_CLOCK_STEP_S = 1.0
+
+log = logging.getLogger("unlap")
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,59 +44,105 @@ class Cycle:
 
 
 class Publisher:
-    """`before` is told each cycle's frames, and `after` the cycle once they are on the bus."""
+    """Sends while it is entered. `before` is told each cycle's frames, and `after` the cycle once spooled."""
 
-    def __init__(self, bus: Bus, instrument: Instrument, stop: threading.Event) -> None:
+    def __init__(
+        self, bus: Bus, instrument: Instrument, stop: threading.Event, kind: Kind, spool: Spool | None = None
+    ) -> None:
         self.run = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{secrets.token_hex(3)}"
-        self.published = 0
+        self.taken = 0
         self.before: Callable[[list[bytes]], None] = lambda frames: None
         self.after: Callable[[Cycle], None] = lambda cycle: None
-        self._bus, self._stop = bus, stop
+        self.spool = Spool(2 * MAX_BACKLOG_BYTES) if spool is None else spool
+        self._stop, self._kind, self._name = stop, kind, instrument.name
         # The source may name folders and addresses that no worker needs to know.
-        self._instrument = instrument.model_copy(update={"source": None})
-        self._digest = self._instrument.digest()
-        self._outage = Outage()
+        described = instrument.model_copy(update={"source": None})
+        self._digest, self._description = described.digest(), json.dumps(described.document())
+        self._sender = Sender(bus, instrument.name, self.spool)
+        self._thread, self._done = threading.Thread(target=self._send, daemon=True), threading.Event()
+        self._failure: BaseException | None = None
+        self._last_time = 0.0
+
+    def __enter__(self) -> Self:
+        vitals.more = lambda: {"instrument": self._name} | self.spool.figures()
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """What the recorder does not have by now stays in the spool's folder for the next start."""
+        with self.spool.changed:
+            self._done.set()
+            self.spool.changed.notify_all()
+        self._thread.join(_PARTING_S)
+        if self._failure is not None:
+            raise self._failure
 
     def publish_all(self, cycles: Iterable[Cycle], rate_hz: float | None) -> None:
         """At that many cycles a second, or with None as fast as they come. Lost time is not made up."""
         due = time.monotonic()
-        for cycle in itertools.takewhile(lambda _: not self._stop.is_set(), cycles):
+        for cycle in cycles:
             if rate_hz is not None:
                 self._stop.wait(max(due - time.monotonic(), 0))
                 due = max(due + 1 / rate_hz, time.monotonic())
-            self.publish(cycle)
+            if self._kind == "live" or not self._stop.is_set():  # a live cycle cannot be had again
+                self.publish(cycle)
+            if self._stop.is_set():
+                break
 
     def publish(self, cycle: Cycle) -> None:
         header = Header(
-            instrument=self._instrument.name,
+            instrument=self._name,
             run=self.run,
-            cycle=self.published,
-            time=time.time() if cycle.time is None else cycle.time,
+            cycle=self.taken,
+            time=self._now() if cycle.time is None else cycle.time,
             description=self._digest,
             simulated=cycle.simulated,
+            replayed=self._kind == "replay",
         )
         members = cycle.members or len(cycle.acquisitions)
-        frames = [encode(_frame(header, one, members)) for one in cycle.acquisitions]
-        self.before(frames)
-        while not self._stop.is_set():
-            try:
-                self._check_room(frames)
-                self._bus.publish(self._instrument, self._digest, frames)
-            except BusError as error:  # it may have arrived all the same, but a repeat is harmless
-                self._outage.begin(error)
-                self._stop.wait(RETRY_S)
-            else:
-                self._outage.end()
-                self.published += 1
-                self.after(cycle)
+        try:
+            frames = [encode(_frame(header, one, members)) for one in cycle.acquisitions]
+        except FrameError as error:
+            if self._kind == "replay":
+                raise
+            log.error("cycle %d is lost: %s", self.taken, error)
+            self.spool.lose(self.run, self.taken, "a frame was above the limit of size")
+        else:
+            data = Contents(self._digest, self._description, frames).packed()
+            if self._kind == "patient" and not self._wait_until(lambda: self.spool.has_room(len(data))):
                 return
+            self.before(frames)
+            self.spool.add(self.run, self.taken, data)
+            if self._kind == "replay" and not self._wait_until(lambda: not len(self.spool)):
+                return
+        self.taken += 1
+        self.after(cycle)
 
-    def _check_room(self, frames: list[bytes]) -> None:
-        backlog = self._bus.backlog(self._instrument.name)
-        waiting = sum(backlog[stream] for stream in (Stream.RAW, Stream.SPECTRA, Stream.CANDIDATES))
-        cycles = waiting / len(frames) + max(backlog[Stream.RESULTS] - 1, 0)
-        if cycles * sum(map(len, frames)) > MAX_BACKLOG_BYTES:
-            raise BusError(f"the services are {cycles:.0f} cycles behind")
+    def _now(self) -> float:
+        if (now := time.time()) < self._last_time - _CLOCK_STEP_S:
+            log.warning(
+                "the clock has stepped back by %.0f s; cycles keep their order by number",
+                self._last_time - now,
+            )
+        self._last_time = now
+        return now
+
+    def _wait_until(self, condition: Callable[[], bool]) -> bool:
+        """False if the service is stopped first."""
+        with self.spool.changed:
+            while not self.spool.changed.wait_for(condition, 0.1):
+                if self._stop.is_set():
+                    return False
+        return True
+
+    def _send(self) -> None:
+        try:
+            self._sender.keep_sending(self._done)
+            with suppress(BusError):
+                self._sender.send_some()
+        except BaseException as error:  # as a wrong password
+            self._failure = error
+            self._stop.set()
 
 
 def _frame(header: Header, acquisition: Acquisition, members: int) -> AcquisitionFrame:

@@ -1,9 +1,11 @@
 """The live bridge: cycles from the instrument file's [source], for as long as it runs."""
 
 import hashlib
+import itertools
+import logging
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -23,6 +25,8 @@ from unlap_services.bridge.digitizer import digitizer_cycles
 from unlap_services.bridge.ledger import Ledger
 from unlap_services.bridge.publish import Cycle, Publisher
 from unlap_services.bridge.simulation import simulated_cycles
+from unlap_services.bridge.spool import MEMORY_BYTES, Spool
+from unlap_services.bridge.spool_files import SpoolFolder
 from unlap_services.folders import writable_folder
 
 _SIMULATED_HZ = 1.0
@@ -51,18 +55,21 @@ def check_source(instrument: Instrument, base: Path) -> Source:
 
 
 def run(bus: Bus, stop: threading.Event, instrument: Instrument, base: Path, data: Path) -> None:
-    source, publisher = check_source(instrument, base), Publisher(bus, instrument, stop)
-    if source.archive is not None:
-        publisher.before = ArchiveWriter(base / source.archive, instrument).add
+    source = check_source(instrument, base)
     with ExitStack() as stack:
-        marks = []
-        if isinstance(source, Folder | GrowingList):
+        spool = _open_spool(data / "bridge", instrument.name, int(source.spool_mb * 1e6), stack)
+        from_files, marks = isinstance(source, Folder | GrowingList), []
+        publisher = Publisher(bus, instrument, stop, "patient" if from_files else "live", spool)
+        if source.archive is not None:
+            publisher.before = ArchiveWriter(base / source.archive, instrument).add
+        if from_files:
             ledger = _open_ledger(data / "bridge", f"{instrument.name} {source.kind}", publisher.run, stack)
-            publisher.run, publisher.published, marks = ledger.run, ledger.sent, ledger.marks
-            publisher.after = lambda cycle: ledger.enter(publisher.published, cycle.mark)
-        cycles = _cycles(source, instrument, base, marks, bus, stop)
-        publisher.publish_all(cycles, _SIMULATED_HZ if isinstance(source, Simulation) else None)
-    stop.wait()  # a source that has ended is not to be started again
+            publisher.run, publisher.taken, marks = ledger.run, ledger.sent, ledger.marks
+            publisher.after = lambda cycle: ledger.enter(publisher.taken, cycle.mark)
+        with publisher:
+            cycles = _cycles(source, instrument, base, marks, bus, stop)
+            publisher.publish_all(cycles, _SIMULATED_HZ if isinstance(source, Simulation) else None)
+            stop.wait()  # a source that has ended is not to be started again
 
 
 def _cycles(
@@ -94,9 +101,32 @@ def _driver(source: Scpi | NiScope) -> ModuleType:
         ) from None
 
 
+def _short(name: str) -> str:
+    return hashlib.sha256(name.encode()).hexdigest()[:16]
+
+
+def _open_spool(folder: Path, instrument: str, limit_bytes: int, stack: ExitStack) -> Spool:
+    """The first of the instrument's spools that no other bridge is using."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for number in itertools.count():
+            path = folder / f"{_short(instrument)}-{number}.spool"
+            with suppress(Timeout):
+                stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=0))
+                break
+        return Spool(limit_bytes, SpoolFolder(path))
+    except OSError as error:
+        logging.getLogger("unlap").warning(
+            "%s: cannot hold a spool (%s), so cycles wait in memory only; give another --data",
+            folder,
+            error.strerror,
+        )
+        return Spool(min(limit_bytes, MEMORY_BYTES))
+
+
 def _open_ledger(folder: Path, owner: str, new_run: str, stack: ExitStack) -> Ledger:
     writable_folder(folder)
-    path = folder / f"{hashlib.sha256(owner.encode()).hexdigest()[:16]}.jsonl"
+    path = folder / f"{_short(owner)}.jsonl"
     try:
         stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=0))
     except Timeout:

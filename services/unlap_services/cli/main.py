@@ -9,7 +9,7 @@ from importlib.metadata import version
 from cyclopts import App, CycloptsError, Parameter
 
 from unlap.model.errors import UnlapError
-from unlap_services.cli import alerts, decoders, files, history, lab, setup, system
+from unlap_services.cli import alerts, decoders, files, history, lab, setup, status, system
 from unlap_services.cli.output import plain
 
 BAD_INPUT = 2
@@ -34,7 +34,7 @@ decode = App(name="decode", help="Decode a Hadamard record or a pick-up trace.",
 decode.command(decoders.hadamard)
 decode.command(decoders.icd)
 app.command(decode)
-for module in (setup, history, alerts):
+for module in (setup, status, history, alerts):
     module.register(app)
 
 

@@ -23,6 +23,9 @@ Redis = Annotated[str, Parameter(help="The bus, as redis://:PASSWORD@HOST:PORT."
 OptionalRedis = Annotated[
     str | None, Parameter(help="Use this Redis or Valkey in place of an embedded one.", env_var="UNLAP_REDIS")
 ]
+RunningRedis = Annotated[
+    str | None, Parameter(help="The bus. By default, the one that DATA/bus.url names.", env_var="UNLAP_REDIS")
+]
 Port = Annotated[int, Parameter(help="The dashboard's port.", env_var="UNLAP_PORT")]
 Host = Annotated[str, Parameter(help="The address that the dashboard listens on.", env_var="UNLAP_HOST")]
 NoPassword = Annotated[

@@ -80,7 +80,7 @@ def run(
     stop = become_service(role)
     from unlap.bus.client import Bus
     from unlap.formats.instrument_file import load_instrument
-    from unlap_services.worker import heartbeat
+    from unlap_services.vitals import heartbeat
 
     if role == "bridge" and instrument is None:
         raise InputError("the bridge needs --instrument")
@@ -142,9 +142,9 @@ def replay(
     print_notes(note for one in first.acquisitions for note in one.data.notes)
     with closing(Bus.connect(redis)) as bus:
         bus.ping()
-        publisher = Publisher(bus, known, stop := become_service("replay"))
-        publisher.publish_all(itertools.chain([first], sending), rate)
-    sent = publisher.published
+        with Publisher(bus, known, stop := become_service("replay"), "replay") as publisher:
+            publisher.publish_all(itertools.chain([first], sending), rate)
+    sent = publisher.taken
     if stop.is_set():
         raise UnlapError(f"stopped after {sent}{f' of {cycles}' * (cycles > 1)} cycles")
     print(f"Sent {sent} cycle{'s' * (sent > 1)} of {known.name} as run {publisher.run}.")

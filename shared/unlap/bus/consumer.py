@@ -1,66 +1,64 @@
 """One service's share of one stage's frames, for every instrument, through a consumer group."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import redis
 
-from unlap.bus.client import Bus
-from unlap.bus.keys import FIELD, Stream, key
+from unlap.bus import scripts
+from unlap.bus.client import Bus, BusError
+from unlap.bus.keys import FIELD, Stream, entry_order, key, role_of
+from unlap.bus.scripts import Write
+from unlap.bus.turns import Turns
 
-MAX_DELIVERIES = 4
-"""A frame that so many workers took and never finished is what kills them."""
-
-_BATCH = 4
 _BLOCK_MS = 200
 _SURVEY_S = 0.5
-_DEAD_LETTERS = 100
-
-# MULTI would acknowledge even if the XADD failed. A script stops there, and does nothing the second time.
-_FINISH = """
-local held = false
-for i = 4, #ARGV do
-    held = held or #redis.call('XPENDING', KEYS[1], ARGV[1], ARGV[i], ARGV[i], 1) > 0
-end
-if not held then return 0 end
-if ARGV[2] ~= '' then redis.call('XADD', KEYS[2], '*', 'frame', ARGV[2]) end
-for i = 4, #ARGV do
-    redis.call('XACK', KEYS[1], ARGV[1], ARGV[i])
-    if ARGV[3] == 'delete' then redis.call('XDEL', KEYS[1], ARGV[i]) end
-end
-return 1
-"""
-_TAKE_OVER = """
-if (redis.call('GET', KEYS[1]) or '') ~= ARGV[1] then return 0 end
-redis.call('SET', KEYS[1], ARGV[2])
-return 1
-"""
+_CLUSTER_POLL_S = 0.02
+_ADOPTED_AT_ONCE = 4
 
 
 @dataclass(frozen=True, slots=True)
 class Delivery:
+    """`again` says that a worker has had this frame before."""
+
     instrument: str
+    stream: Stream
     id: bytes
     data: bytes
+    again: bool = False
 
 
 class Consumer:
     """`service` is `role:id`, and must be kept alive by `Bus.beat`. The role names the group.
 
-    With `exclusive`, each instrument is served by one member of the group at a time, as joining needs.
+    With `exclusive`, the instruments are dealt out among the group's members, as joining needs. Whoever
+    keeps anything in memory must drop it when `epoch` changes: all that is unfinished then comes again.
     """
 
-    def __init__(self, bus: Bus, stream: Stream, service: str, *, exclusive: bool = False) -> None:
-        self.bus, self.stream, self.service, self.exclusive = bus, stream, service, exclusive
-        self.group = service.partition(":")[0]
+    def __init__(
+        self, bus: Bus, streams: Stream | Sequence[Stream], service: str, *, exclusive: bool = False
+    ) -> None:
+        self.bus, self.service, self.exclusive, self.group = bus, service, exclusive, role_of(service)
+        self.streams = (streams,) if isinstance(streams, Stream) else tuple(streams)
+        self.turns = Turns()
+        self.alive: set[str] = set()  # the services, at the last survey
+        self.epoch = 0
         self._client = bus.client
-        self._finish = bus.client.register_script(_FINISH)
-        self._take_over = bus.client.register_script(_TAKE_OVER)
-        self._served: dict[bytes, str] = {}
+        self._served: dict[bytes, tuple[str, Stream]] = {}
         self._reread: dict[bytes, bytes] = {}
         self._surveyed = -_SURVEY_S
-        self.epoch = 0  # counts the resets
+        self._clustered = False
+
+    @property
+    def instruments(self) -> set[str]:
+        """Those that this service now serves."""
+        return {instrument for instrument, _ in self._served.values()}
+
+    @property
+    def rereading(self) -> bool:
+        return bool(self._reread)
 
     def reset(self) -> None:
         """After a failure: make the groups again, and read again whatever this service had not finished."""
@@ -68,99 +66,147 @@ class Consumer:
         self.epoch += 1
 
     def poll(self) -> list[Delivery]:
-        """The next frames, a few for each instrument, waiting briefly if there are none."""
+        """The next frame of each instrument whose turn it is, waiting briefly if there are none."""
         with self.bus.guard():
             if time.monotonic() - self._surveyed >= _SURVEY_S and (orphans := self._survey()):
                 return orphans
-            if not self._served:
-                time.sleep(_BLOCK_MS / 1000)
-                return []
-            streams = dict(self._reread) or dict.fromkeys(self._served, b">")
-            block = None if self._reread else _BLOCK_MS
-            reply = self._client.xreadgroup(self.group, self.service, streams, _BATCH, block) or []
-        if self._reread:
-            self._reread = {stream: entries[-1][0] for stream, entries in reply if entries}
-        return [self._delivery(stream, entry) for stream, entries in reply for entry in entries]
+            if self._reread:
+                reply = self._read(self._reread, _ADOPTED_AT_ONCE)
+                self._reread = {name: entries[-1][0] for name, entries in reply if entries}
+                return self._deliveries(reply, again=True)
+            due = {name: b">" for name, (one, _) in self._served.items() if not self.turns.must_wait(one)}
+            if len(due) < len(self._served):
+                if due and (reply := self._read(due)):
+                    return self._deliveries(reply)
+                self.turns.forgive()
+            return self._deliveries(self._read(dict.fromkeys(self._served, b">"), wait=True))
 
     def finish(
-        self, deliveries: Sequence[Delivery], output: Stream | None = None, frame: bytes = b""
+        self,
+        deliveries: Sequence[Delivery],
+        output: Stream | None = None,
+        frame: bytes = b"",
+        *,
+        writes: Sequence[Write] = (),
     ) -> bool:
-        """Publish `frame` and acknowledge `deliveries` in one step. False if they were finished already."""
-        instrument, shared = deliveries[0].instrument, self.stream == Stream.RESULTS
-        keys = [key(instrument, self.stream), key(instrument, output or self.stream)]
-        with self.bus.guard():
-            done = self._finish(
-                keys, [self.group, frame, "" if shared else "delete", *(d.id for d in deliveries)]
-            )
-            if shared:
-                self._trim(keys[0])
-        return bool(done)
+        """Publish `frame`, do `writes` and acknowledge `deliveries`, which are of one stream, in one step.
 
-    def reject(self, deliveries: Sequence[Delivery], reason: str) -> None:
-        """Keep frames that cannot be used on the dead-letter stream, so that the rest flows on."""
-        with self.bus.guard():
-            for one in deliveries:
-                fields = {FIELD: one.data, "stream": self.stream.value, "reason": reason}
-                self._client.xadd(
-                    key(one.instrument, Stream.DEAD), fields, maxlen=_DEAD_LETTERS, approximate=False
-                )
-        self.finish(deliveries)
+        False, and nothing is done, if they were finished already or their instrument has changed hands.
+        """
+        instrument, stream = deliveries[0].instrument, deliveries[0].stream
+        writes = [*([scripts.add(output, frame)] if output else []), *writes]
+        done = self._commit(instrument, stream, [one.id for one in deliveries], writes)
+        if stream == Stream.RESULTS:
+            with self.bus.guard():
+                self._trim(key(instrument, stream))
+        return done
 
-    def _delivery(self, stream: bytes, entry: tuple[bytes, dict[bytes, bytes] | None]) -> Delivery:
-        return Delivery(self._served[stream], entry[0], (entry[1] or {}).get(FIELD, b""))
+    def write(self, instrument: str, writes: Sequence[Write]) -> bool:
+        """As `finish`, with no frame to acknowledge."""
+        return self._commit(instrument, self.streams[0], [], writes)
+
+    def _commit(self, instrument: str, stream: Stream, ids: list[bytes], writes: Sequence[Write]) -> bool:
+        keys, arguments = scripts.flatten(instrument, writes)
+        owner, fate = self.service if self.exclusive else "", "" if stream == Stream.RESULTS else "delete"
+        done = self.bus.run(
+            scripts.FINISH,
+            [key(instrument, stream), key(instrument, self.group), *keys],
+            [self.group, owner, fate, len(ids), *ids, *arguments],
+        )
+        if done < 0:
+            self.reset()
+        return bool(done > 0)
+
+    def _read(self, after: Mapping[bytes, bytes], count: int = 1, *, wait: bool = False) -> list[Any]:
+        if not after:
+            time.sleep(_BLOCK_MS / 1000)
+            return []
+        if not self._clustered:
+            try:
+                block = _BLOCK_MS if wait else None
+                return list(self._client.xreadgroup(self.group, self.service, after, count, block) or [])
+            except redis.exceptions.ClusterCrossSlotError:
+                self._clustered = True
+        with self._client.pipeline(transaction=False) as batch:  # a cluster reads one hash tag at a time
+            for name, last in after.items():
+                batch.xreadgroup(self.group, self.service, {name: last}, count)
+            reply = [part for answer in batch.execute() for part in answer or []]
+        if wait and not reply:
+            time.sleep(_CLUSTER_POLL_S)
+        return reply
+
+    def _deliveries(self, reply: list[Any], *, again: bool = False) -> list[Delivery]:
+        return [
+            Delivery(*self._served[name], entry_id, (fields or {}).get(FIELD, b""), again)
+            for name, entries in reply
+            for entry_id, fields in entries
+            if entry_id
+        ]
 
     def _survey(self) -> list[Delivery]:
         """Look for new instruments, and for frames that a dead member of the group still holds."""
-        alive = self.bus.services() | {self.service}
-        served = {}
-        for instrument in self.bus.instruments():
-            stream = key(instrument, self.stream).encode()
-            if not self.exclusive or self._owns(instrument, alive):
-                if stream not in self._served:
-                    self._create_group(stream)
-                    self._reread[stream] = b"0"
-                served[stream] = instrument
+        self.alive = self.bus.services() | {self.service}
+        instruments = self.bus.instruments()
+        served = {
+            key(instrument, stream).encode(): (instrument, stream)
+            for instrument in (self._own(instruments) if self.exclusive else instruments)
+            for stream in self.streams
+        }
+        for name in served.keys() - self._served.keys():
+            self._create_group(name)
+            self._reread[name] = b"0"
         self._served = served
-        self._reread = {stream: last for stream, last in self._reread.items() if stream in served}
-        orphans = [] if self._reread else [one for stream in served for one in self._adopt(stream, alive)]
+        self._reread = {name: last for name, last in self._reread.items() if name in served}
+        orphans = [] if self._reread else self._adopt()
         if not orphans and not self._reread:
             self._surveyed = time.monotonic()
         return orphans
 
-    def _owns(self, instrument: str, alive: set[str]) -> bool:
-        owner_key = key(instrument, self.group)
-        owner = (self._client.get(owner_key) or b"").decode()
-        if owner in alive:
-            return owner == self.service
-        return bool(self._take_over([owner_key], [owner, self.service]))
+    def _own(self, instruments: list[str]) -> list[str]:
+        """Every member deals the same way. While two disagree, only the one that the key names can finish."""
+        members = sorted(one for one in self.alive if role_of(one) == self.group)
+        mine = instruments[members.index(self.service) :: len(members)]
+        with self._client.pipeline(transaction=False) as batch:
+            for instrument in mine:
+                batch.get(key(instrument, self.group))
+            owners = dict(zip(mine, batch.execute(), strict=True))
+        kept = {instrument for instrument, owner in owners.items() if owner == self.service.encode()}
+        if self.instruments - kept:
+            self.reset()
+        for instrument in owners.keys() - kept:
+            self.bus.call("SET", key(instrument, self.group), self.service)
+        return mine
 
-    def _create_group(self, stream: bytes) -> None:
+    def _create_group(self, name: bytes) -> None:
         try:
-            self._client.xgroup_create(stream, self.group, id="0", mkstream=True)
-        except redis.ResponseError as error:
+            self.bus.run(scripts.CREATE_GROUP, [name], [self.group])
+        except BusError as error:
             if "BUSYGROUP" not in str(error):
                 raise
 
-    def _adopt(self, stream: bytes, alive: set[str]) -> list[Delivery]:
-        """One frame at a time, so that a frame which kills its worker takes no other down with it."""
-        for member in self._client.xinfo_consumers(stream, self.group):
-            name = member["name"].decode()
-            if name == self.service or (name in alive and not self.exclusive):
-                continue
-            for held in self._client.xpending_range(stream, self.group, "-", "+", 1, name):
-                claimed = self._client.xclaim(stream, self.group, self.service, 0, [held["message_id"]])
-                deliveries = [self._delivery(stream, entry) for entry in claimed if entry[0]]
-                if deliveries and held["times_delivered"] >= MAX_DELIVERIES and not self.exclusive:
-                    self.reject(deliveries, f"{MAX_DELIVERIES} workers died while they held it")
-                    return []
-                return deliveries
-        return []
+    def _adopt(self) -> list[Delivery]:
+        with self._client.pipeline(transaction=False) as batch:
+            for name in self._served:
+                batch.xinfo_consumers(name, self.group)
+            groups = dict(zip(self._served, batch.execute(), strict=True))
+        working = {self.service} if self.exclusive else self.alive
+        claimed = []
+        for name, members in groups.items():
+            for member in members:
+                if (other := member["name"].decode(errors="replace")) in working:
+                    continue
+                if held := self._client.xpending_range(name, self.group, "-", "+", _ADOPTED_AT_ONCE, other):
+                    ids = [one["message_id"] for one in held]
+                    claimed.append((name, self._client.xclaim(name, self.group, self.service, 0, ids)))
+                else:
+                    self.bus.run(scripts.FORGET_CONSUMER, [name], [self.group, member["name"]])
+        return self._deliveries(claimed, again=True)
 
-    def _trim(self, stream: str) -> None:
+    def _trim(self, name: str) -> None:
         """Drop the results that every group has finished. MAXLEN would drop unread ones too."""
         needed = []
-        for group in self._client.xinfo_groups(stream):
-            oldest = self._client.xpending(stream, group["name"])["min"] if group["pending"] else None
+        for group in self._client.xinfo_groups(name):
+            oldest = self._client.xpending(name, group["name"])["min"] if group["pending"] else None
             needed.append(oldest or group["last-delivered-id"])
-        first = min(needed, key=lambda entry_id: tuple(map(int, entry_id.split(b"-"))))
-        self._client.xtrim(stream, minid=first, approximate=False)
+        if needed:
+            self._client.xtrim(name, minid=min(needed, key=entry_order), approximate=False)

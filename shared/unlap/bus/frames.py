@@ -34,6 +34,7 @@ class Header(BaseModel):
     time: Annotated[float, Field(ge=0, lt=2**37)]
     description: Name
     simulated: bool = False
+    replayed: bool = False
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -75,27 +76,44 @@ def encode(frame: AcquisitionFrame | ResultFrame) -> bytes:
         body["assignment"] = frame.assignment
     else:
         body = {"kind": "acquisition"} | _pack_acquisition(frame)
-    data: bytes = msgpack.packb({"version": VERSION} | frame.header.model_dump() | body)
+    return pack(frame.header.model_dump() | body)
+
+
+def pack(body: dict[str, Any]) -> bytes:
+    data: bytes = msgpack.packb({"version": VERSION} | body)
     _check_size(data)
     return data
 
 
 def decode_acquisition(data: bytes) -> AcquisitionFrame:
-    with _Reading():
-        body = _unpack(data, "acquisition")
+    with Reading():
+        body = unpack(data, "acquisition")
         return _unpack_acquisition(Header.model_validate(body), body)
 
 
 def decode_result(data: bytes) -> ResultFrame:
-    with _Reading():
-        body = _unpack(data, "result")
-        header = Header.model_validate(body)
-        members = tuple(_unpack_acquisition(header, one) for one in _typed(body, "acquisitions", list))
-        _typed(body["assignment"], "ions", list)
-        return ResultFrame(header, _typed(body, "complete", bool), members, body["assignment"])
+    with Reading():
+        return result_from(unpack(data, "result"))
 
 
-class _Reading:
+def result_from(body: dict[str, Any]) -> ResultFrame:
+    header = Header.model_validate(body)
+    members = tuple(_unpack_acquisition(header, one) for one in typed(body, "acquisitions", list))
+    typed(body["assignment"], "ions", list)
+    return ResultFrame(header, typed(body, "complete", bool), members, body["assignment"])
+
+
+def cycle_of(data: bytes) -> tuple[str, int] | None:
+    """The run and the cycle of a frame that may be unusable otherwise, if it names them."""
+    try:
+        with Reading():
+            header = Header.model_validate(_unpack_map(data))
+    except FrameError:
+        return None
+    return header.run, header.cycle
+
+
+class Reading:
     """Turns whatever a malformed frame raises into a FrameError."""
 
     def __enter__(self) -> None:
@@ -118,19 +136,24 @@ def _check_size(data: bytes) -> None:
         raise FrameError(f"a frame of {len(data)} bytes is above the limit of {MAX_FRAME_BYTES}")
 
 
-def _unpack(data: bytes, kind: str) -> dict[str, Any]:
+def _unpack_map(data: bytes) -> dict[str, Any]:
     _check_size(data)
     body: dict[str, Any] = msgpack.unpackb(data, max_array_len=MAX_CONDITIONS * MAX_PEAKS, max_map_len=64)
     if not isinstance(body, dict):
         raise ValueError("it is not a map")
-    if _typed(body, "version", int) != VERSION:
-        raise FrameError(f"the frame has version {body['version']}, and this unlap reads {VERSION}; upgrade")
-    if body["kind"] != kind:
-        raise ValueError(f"its kind is {body['kind']!r:.40}, where {kind!r} belongs")
     return body
 
 
-def _typed(body: dict[str, Any], key: str, kind: type | tuple[type, ...]) -> Any:
+def unpack(data: bytes, *kinds: str) -> dict[str, Any]:
+    body = _unpack_map(data)
+    if typed(body, "version", int) != VERSION:
+        raise FrameError(f"the frame has version {body['version']}, and this unlap reads {VERSION}; upgrade")
+    if body["kind"] not in kinds:
+        raise ValueError(f"its kind is {body['kind']!r:.40}, where {kinds[0]!r} belongs")
+    return body
+
+
+def typed(body: dict[str, Any], key: str, kind: type | tuple[type, ...]) -> Any:
     if not isinstance(body[key], kind):
         raise TypeError(f"{key} cannot be of type {type(body[key]).__name__}")
     return body[key]
@@ -154,7 +177,7 @@ def _pack_acquisition(frame: AcquisitionFrame) -> dict[str, Any]:
 
 
 def _unpack_acquisition(header: Header, body: dict[str, Any]) -> AcquisitionFrame:
-    if not 0 < (members := _typed(body, "members", int)) <= MAX_CONDITIONS:
+    if not 0 < (members := typed(body, "members", int)) <= MAX_CONDITIONS:
         raise ValueError(f"members must be from 1 to {MAX_CONDITIONS}")
     known = body["condition"]
     condition = Condition(name=known["name"], eject_us=known["eject_us"], pickup=known.get("pickup"))
@@ -178,8 +201,8 @@ def _unpack_acquisition(header: Header, body: dict[str, Any]) -> AcquisitionFram
 def _unpack_spectrum(part: dict[str, Any] | None) -> Spectrum | None:
     if part is None:
         return None
-    start_us, bin_ns = (float(_typed(part, key, (int, float))) for key in ("start_us", "bin_ns"))
-    values, unit = _unpack_array(part["values"]), _typed(part, "unit", str)
+    start_us, bin_ns = (float(typed(part, key, (int, float))) for key in ("start_us", "bin_ns"))
+    values, unit = _unpack_array(part["values"]), typed(part, "unit", str)
     return Spectrum(start_us, bin_ns, values, unit, "frame", _unpack_notes(part))
 
 
@@ -219,6 +242,6 @@ def _pack_array(values: Records) -> dict[str, Any]:
 def _unpack_array(part: dict[str, Any]) -> Records:
     if part["dtype"] not in _DTYPES:
         raise ValueError(f"an array's dtype must be one of {', '.join(_DTYPES)}")
-    values: Records = np.frombuffer(_typed(part, "data", bytes), part["dtype"])
+    values: Records = np.frombuffer(typed(part, "data", bytes), part["dtype"])
     with np.errstate(invalid="ignore"):
         return values.astype(float) if values.dtype.kind == "f" else values

@@ -5,16 +5,48 @@ from urllib.parse import quote
 
 INSTRUMENTS = "unlap:instruments"
 SERVICES = "unlap:services"
+INCARNATION = "unlap:incarnation"
 FIELD = b"frame"
 
 
 class Stream(StrEnum):
+    """In the order of the flow, so that counting them one after another misses no frame on its way."""
+
     RAW = "raw"
     SPECTRA = "spectra"
     CANDIDATES = "candidates"
     RESULTS = "results"
+    VERDICTS = "verdicts"
+    EVENTS = "events"
     DEAD = "dead"
+
+
+READERS = {
+    Stream.RAW: "decoder",
+    Stream.SPECTRA: "assigner",
+    Stream.CANDIDATES: "validator",
+    Stream.RESULTS: "recorder",
+    Stream.VERDICTS: "alerter",
+    Stream.EVENTS: "recorder",
+}
 
 
 def key(instrument: str, name: str) -> str:
     return f"unlap:{{{quote(instrument, safe='')}}}:{name}"
+
+
+def report_key(service: str) -> str:
+    return f"unlap:report:{service}"
+
+
+def role_of(service: str) -> str:
+    return service.partition(":")[0]
+
+
+def receipt(run: str, cycle: int) -> str:
+    """What stands for a cycle in the sets `judged` and `settled`."""
+    return f"{cycle} {run}"
+
+
+def entry_order(entry_id: bytes) -> tuple[int, ...]:
+    return tuple(map(int, entry_id.split(b"-")))

@@ -9,6 +9,8 @@ from urllib.parse import urlsplit
 
 from unlap.model.errors import UnlapError
 
+MEMORY_LIMIT_BYTES = 2**30
+
 
 @dataclass(frozen=True, slots=True)
 class EmbeddedServer:
@@ -44,6 +46,7 @@ def prepare_server(folder: Path, *, persist: bool = True) -> EmbeddedServer:
     settings = [
         *("bind 127.0.0.1", f"port {port}", f"requirepass {password}", f'dir "{quoted}"', 'save ""'),
         *(f"appendonly {'yes' if persist else 'no'}", "maxmemory-policy noeviction", "loglevel warning"),
+        f"maxmemory {MEMORY_LIMIT_BYTES}",
         f'logfile "{quoted}/valkey.log"',
     ]
     return EmbeddedServer((str(get_binary_path()), "-"), "\n".join(settings) + "\n", url)

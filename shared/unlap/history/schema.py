@@ -3,13 +3,14 @@
 import sqlite3
 from pathlib import Path
 
+from unlap.history import losses
 from unlap.model.errors import InputError
 
 FILE_NAME = "history.sqlite"
 APPLICATION_ID = 0x756E6C70  # "unlp"
-VERSION = 1
+VERSION = 2
 
-_TABLES = """
+_VERSION_1 = """
 CREATE TABLE runs (
     id INTEGER PRIMARY KEY,
     instrument TEXT NOT NULL,
@@ -54,6 +55,8 @@ CREATE TABLE points (
     PRIMARY KEY (series, time, cycle)
 ) WITHOUT ROWID
 """
+_STEPS = [_VERSION_1.split(";"), [losses.TABLE, losses.FROM_CYCLES]]
+"""What takes a file from each version to the next. A new file goes through them all."""
 
 
 def is_blank(connection: sqlite3.Connection, path: Path) -> bool:
@@ -69,13 +72,19 @@ def is_blank(connection: sqlite3.Connection, path: Path) -> bool:
 
 
 def prepare(connection: sqlite3.Connection, path: Path) -> None:
-    if not is_blank(connection, path):
+    """Make the tables, or bring an older file up to date, in one transaction."""
+    if is_blank(connection, path):
+        connection.execute("PRAGMA journal_mode = WAL")
+    if _version(connection) == VERSION:
         return
-    connection.execute("PRAGMA journal_mode = WAL")
     with connection:
         connection.execute("BEGIN IMMEDIATE")
-        if is_blank(connection, path):  # another recorder may have been quicker
-            for statement in _TABLES.split(";"):
+        for step in _STEPS[_version(connection) :]:  # another recorder may have been quicker
+            for statement in step:
                 connection.execute(statement)
-            connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-            connection.execute(f"PRAGMA user_version = {VERSION}")
+        connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+        connection.execute(f"PRAGMA user_version = {VERSION}")
+
+
+def _version(connection: sqlite3.Connection) -> int:
+    return int(connection.execute("PRAGMA user_version").fetchone()[0])

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from unlap.history.losses import Lost, enter_lost, enter_recorded, read_losses
 from unlap.history.schema import FILE_NAME, is_blank, prepare
 from unlap.model.errors import InputError, UnlapError
 
@@ -69,22 +70,17 @@ class HistoryWriter:
         result = zlib.compress(json.dumps(cycle.result, allow_nan=False).encode())
         with _guard(self.path), self._connection:
             execute("BEGIN IMMEDIATE")
-            run_key = (cycle.instrument, cycle.run)
-            execute(
-                "INSERT OR IGNORE INTO runs (instrument, name, simulated) VALUES (?, ?, ?)",
-                (*run_key, cycle.simulated),
-            )
-            (run,) = execute("SELECT id FROM runs WHERE instrument = ? AND name = ?", run_key).fetchone()
+            run = self._run(cycle.instrument, cycle.run, cycle.time)
+            if not enter_recorded(self._connection, run, cycle.number):
+                return False
             added = execute(
-                "INSERT OR IGNORE INTO cycles VALUES (NULL, ?, ?, ?, ?, ?, ?)",
+                "INSERT INTO cycles VALUES (NULL, ?, ?, ?, ?, ?, ?)",
                 (run, cycle.number, cycle.time, cycle.description, cycle.complete, result),
             )
-            if not added.rowcount:
-                return False
             execute(
-                "UPDATE runs SET cycles = cycles + 1, last_time = max(last_time, ?), last_row = ? "
-                "WHERE id = ?",
-                (cycle.time, added.lastrowid, run),
+                "UPDATE runs SET cycles = cycles + 1, last_time = max(last_time * (cycles > 0), ?), "
+                "last_row = ?, simulated = ? WHERE id = ?",
+                (cycle.time, added.lastrowid, cycle.simulated, run),
             )
             execute(
                 "INSERT OR IGNORE INTO descriptions VALUES (?, ?, ?)",
@@ -94,6 +90,25 @@ class HistoryWriter:
                 if ion["formula"] is not None:
                     self._add_point(cycle, added.lastrowid, ion, unit)
         return True
+
+    def record_loss(self, instrument: str, lost: Lost) -> None:
+        with _guard(self.path), self._connection:
+            self._connection.execute("BEGIN IMMEDIATE")
+            enter_lost(self._connection, self._run(instrument, lost.run, lost.time), lost)
+
+    def losses(self, instrument: str) -> list[Lost]:
+        with _guard(self.path):
+            return read_losses(self._connection, instrument)
+
+    def _run(self, instrument: str, name: str, time: float) -> int:
+        execute = self._connection.execute
+        execute(
+            "INSERT OR IGNORE INTO runs (instrument, name, simulated, last_time) VALUES (?, ?, 0, ?)",
+            (instrument, name, time),
+        )
+        return int(
+            execute("SELECT id FROM runs WHERE instrument = ? AND name = ?", (instrument, name)).fetchone()[0]
+        )
 
     def _add_point(self, cycle: Cycle, row: int | None, ion: dict[str, Any], unit: str) -> None:
         series = (cycle.instrument, ion["formula"], unit)

@@ -14,6 +14,7 @@ Edge = Literal["rising", "falling"]
 
 class _Source(Section):
     archive: Text | None = None
+    spool_mb: Annotated[Positive, Field(le=1e9)] = 1000.0
 
     def check_conditions(self, count: int) -> None:
         """Raises a ValueError if the source cannot tell that many conditions apart."""

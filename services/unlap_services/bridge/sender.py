@@ -1,0 +1,141 @@
+"""Sends a spool's cycles on in order, as the bus has room, and again if the bus may have lost them."""
+
+import logging
+import threading
+import time
+
+from unlap.bus.client import Bus, BusError, Server
+from unlap.bus.events import loss, send_event
+from unlap.bus.keys import Stream, receipt
+from unlap.bus.status import server_warnings
+from unlap_services.bridge.spool import Parcel, Spool
+from unlap_services.bridge.spool_files import Loss
+from unlap_services.vitals import Outage, vitals
+from unlap_services.worker import RETRY_S
+
+MAX_BACKLOG_BYTES = 256 * 2**20
+"""For each instrument, reckoned as its cycles on the bus times the size of the one being sent."""
+
+VANISHED_S = 10.0
+
+_SHARE_OF_MEMORY = 0.5
+_BATCH, _RECEIPTS = 32, 500
+_MOST_EVENTS, _MOST_VERDICTS = 100, 2000
+_MOST_TRIES = 3
+_IDLE_S, _FULL_S = 0.25, 0.05
+
+log = logging.getLogger("unlap")
+
+
+class Sender:
+    def __init__(self, bus: Bus, instrument: str, spool: Spool) -> None:
+        self._bus, self._instrument, self._spool = bus, instrument, spool
+        self._told: set[Loss] = set()
+        self._away, self._behind = Outage(), Outage("cycles wait until there is room")
+
+    def keep_sending(self, done: threading.Event) -> None:
+        while not done.is_set():
+            try:
+                flowing = self.send_some()
+                self._away.end()
+            except BusError as error:  # a cycle may have arrived all the same, but a repeat is harmless
+                self._away.begin(error)
+                done.wait(RETRY_S)
+                continue
+            with self._spool.changed:
+                self._spool.changed.wait_for(
+                    lambda go=flowing: done.is_set() or (go and len(self._spool)),  # type: ignore[misc]
+                    _IDLE_S if flowing else _FULL_S,
+                )
+
+    def send_some(self) -> bool:
+        """False if the bus has no room."""
+        server = self._bus.server()
+        if (life := f"{server.started} {self._bus.incarnation().hex()}") != self._spool.bus:
+            self._begin_again(server, life)
+        waiting = self._bus.waiting(self._instrument)
+        idle = not any(
+            count for stream, count in waiting.items() if stream not in (Stream.VERDICTS, Stream.DEAD)
+        )
+        flowing = self._send_cycles(server, waiting)
+        if waiting[Stream.EVENTS] < _MOST_EVENTS:
+            self._send_losses()
+        self._collect_receipts()
+        if idle:
+            self._resend_vanished()
+        return flowing
+
+    def _begin_again(self, server: Server, life: str) -> None:
+        if server.evicts:
+            log.warning("%s", server_warnings(server)[0])
+        self._told.clear()
+        if count := self._spool.meet(life):
+            log.info("the bus has restarted, so %d cycles that may not be recorded yet are sent again", count)
+
+    def _send_cycles(self, server: Server, waiting: dict[Stream, int]) -> bool:
+        if not (parcels := self._spool.waiting(_BATCH)):
+            return True
+        if any(one.tries for one in parcels):
+            parcels = self._unsettled(parcels)
+        limit: float = MAX_BACKLOG_BYTES
+        if server.memory_limit_bytes:
+            instruments = len({self._instrument, *self._bus.instruments()})
+            limit = min(limit, _SHARE_OF_MEMORY * server.memory_limit_bytes / instruments)
+        frames = sum(waiting[stream] for stream in (Stream.RAW, Stream.SPECTRA, Stream.CANDIDATES))
+        others = waiting[Stream.RESULTS] + max(waiting[Stream.VERDICTS] - _MOST_VERDICTS, 0)
+        for parcel in parcels:
+            if (contents := self._spool.open(parcel)) is None:
+                continue
+            behind = frames / max(len(contents.frames), 1) + others
+            held = behind * sum(map(len, contents.frames))
+            if held > limit or waiting[Stream.VERDICTS] > 2 * _MOST_VERDICTS:
+                self._behind.begin(f"the services are {behind:.0f} cycles behind")
+                return False
+            if held < limit / 2 and len(self._spool) == 1:
+                self._behind.end()
+            parcel.tries += 1
+            # However full others have made the bus, an instrument with nothing on it may send one cycle.
+            self._bus.publish_described(
+                self._instrument, contents.digest, contents.description, contents.frames, anyway=not behind
+            )
+            self._spool.mark_sent(parcel)
+            vitals.count(parcel.sent_at - parcel.taken_at)
+            frames += len(contents.frames)
+        return True
+
+    def _send_losses(self) -> None:
+        if not (losses := self._spool.losses[:_BATCH]):
+            return
+        settled = self._bus.remembers(self._instrument, "settled", [one.id for one in losses])
+        self._spool.settle_losses(done := [one for one, known in zip(losses, settled, strict=True) if known])
+        self._told &= set(losses)
+        for one in losses:
+            if one not in self._told and one not in done:
+                send_event(
+                    self._bus,
+                    loss(self._instrument, time.time(), one.run, one.first, one.last, one.reason, one.id),
+                )
+                self._told.add(one)
+
+    def _collect_receipts(self) -> None:
+        skip = 0
+        while parcels := self._spool.sent(_RECEIPTS, skip):
+            if (left := len(self._unsettled(parcels))) == len(parcels) or len(parcels) < _RECEIPTS:
+                return
+            skip += left
+
+    def _unsettled(self, parcels: list[Parcel]) -> list[Parcel]:
+        """The spool lets go of the others."""
+        settled = self._bus.remembers(self._instrument, "settled", [receipt(p.run, p.cycle) for p in parcels])
+        self._spool.settle(one for one, known in zip(parcels, settled, strict=True) if known)
+        return [one for one, known in zip(parcels, settled, strict=True) if not known]
+
+    def _resend_vanished(self) -> None:
+        """With nothing left on the bus, a cycle that has no receipt was deleted or evicted."""
+        vanished = [one for one in self._spool.sent(_RECEIPTS) if time.monotonic() - one.sent_at > VANISHED_S]
+        for parcel in vanished:
+            parcel.vanished += 1
+            if parcel.vanished >= _MOST_TRIES:
+                self._spool.give_up(parcel, "it vanished from the bus each time that it was sent")
+        if vanished:
+            self._spool.send_again(vanished)

@@ -1,0 +1,226 @@
+"""A bridge's copy of every cycle, from when it is taken until the recorder has it.
+
+A cycle is *waiting* until the bus has it, and then *sent*. When the spool is full, the copies of sent cycles
+go first, and then the oldest waiting cycles, which are counted as lost.
+"""
+
+import itertools
+import logging
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from unlap_services.bridge.spool_files import Contents, Loss, SpoolFolder, is_sent, marked, unpacked
+from unlap_services.vitals import Outage
+
+MEMORY_BYTES = 64 * 2**20
+"""What a spool may hold in memory while its disk fails."""
+
+_BLOCK_BYTES = 4096
+_MOST_SENT = 100_000
+
+log = logging.getLogger("unlap")
+
+
+@dataclass(slots=True, eq=False)
+class Parcel:
+    """`place` is its file or its bytes, or None once the copy has had to go."""
+
+    serial: int
+    run: str
+    cycle: int
+    size: int
+    place: Path | bytes | None
+    tries: int = 0
+    vanished: int = 0
+    sent_at: float = 0.0
+    taken_at: float = field(default_factory=time.monotonic)
+
+
+class Spool:
+    """With no folder it is all in memory. Any thread may call it, and `changed` tells of every change."""
+
+    def __init__(self, limit_bytes: int, folder: SpoolFolder | None = None) -> None:
+        self.changed = threading.Condition()
+        self.limit_bytes, self.lost_cycles = limit_bytes, 0
+        self.losses = list(folder.losses) if folder else []
+        self.bus = folder.bus if folder else ""
+        self._folder = folder
+        self._waiting: OrderedDict[int, Parcel] = OrderedDict()
+        self._sent: OrderedDict[int, Parcel] = OrderedDict()
+        self._copies: OrderedDict[int, Parcel] = OrderedDict()  # the sent ones that still have a place
+        self._bytes = self._waiting_bytes = self._memory_bytes = 0
+        self._disk = Outage("cycles are kept in memory until that is over")
+        self._overflow = Outage("the oldest cycles are dropped, and counted, until that is over")
+        serial = -1
+        for serial, run, cycle, path in folder.cycles() if folder else []:
+            self._enter(parcel := Parcel(serial, run, cycle, _on_disk(path.stat().st_size), path, tries=1))
+            if is_sent(path):
+                self.mark_sent(parcel)
+        self._serials = itertools.count(serial + 1)
+
+    def __len__(self) -> int:
+        """The waiting cycles."""
+        return len(self._waiting)
+
+    def figures(self) -> dict[str, Any]:
+        return {
+            "spool_cycles": len(self),
+            "spool_bytes": self._waiting_bytes,
+            "spool_limit_bytes": self.limit_bytes,
+        }
+
+    def has_room(self, size: int) -> bool:
+        """Whether a cycle of about that size can be added with none dropped."""
+        limit = (
+            min(self.limit_bytes, MEMORY_BYTES) if self._folder and self._memory_bytes else self.limit_bytes
+        )
+        return not self._waiting or self._waiting_bytes + _on_disk(size) <= limit
+
+    def add(self, run: str, cycle: int, data: bytes) -> None:
+        parcel = Parcel(next(self._serials), run, cycle, len(data), data)
+        if self._folder:
+            try:
+                parcel.place, parcel.size = (
+                    self._folder.save(parcel.serial, run, cycle, data),
+                    _on_disk(len(data)),
+                )
+                self._disk.end()
+            except OSError as error:
+                self._disk.begin(f"the spool {self._folder.path} cannot be written: {error.strerror}")
+        with self.changed:
+            self._enter(parcel)
+            self._make_room()
+            self.changed.notify_all()
+
+    def waiting(self, count: int) -> list[Parcel]:
+        with self.changed:
+            return list(itertools.islice(self._waiting.values(), count))
+
+    def sent(self, count: int, skip: int = 0) -> list[Parcel]:
+        with self.changed:
+            return list(itertools.islice(self._sent.values(), skip, skip + count))
+
+    def open(self, parcel: Parcel) -> Contents | None:
+        """None, and the cycle is counted as lost, if it cannot be had."""
+        reason, contents = "the bus lost it, and the spool had had no room for a copy", None
+        if (place := parcel.place) is not None:
+            reason = "its file in the spool was damaged"
+            with suppress(OSError):
+                contents = unpacked(place if isinstance(place, bytes) else place.read_bytes())
+        if contents is None:
+            self.give_up(parcel, reason)
+        return contents
+
+    def mark_sent(self, parcel: Parcel) -> None:
+        with self.changed:
+            if self._waiting.pop(parcel.serial, None):
+                self._waiting_bytes -= parcel.size
+                self._sent[parcel.serial] = self._copies[parcel.serial] = parcel
+                parcel.sent_at = time.monotonic()
+                if isinstance(parcel.place, Path):
+                    parcel.place = marked(parcel.place, sent=True)
+            if len(self._sent) > _MOST_SENT:
+                self._remove(next(iter(self._sent.values())))
+            if not self._waiting and self._overflow.end():
+                log.warning("this bridge has lost %d cycles in all", self.lost_cycles)
+            self.changed.notify_all()
+
+    def meet(self, bus: str) -> int:
+        """A bus other than the last may lack what was sent. Gives how many cycles now wait again."""
+        with self.changed:
+            self.send_again(again := list(self._sent.values()))
+            self.bus = bus
+            if self._folder:
+                self._folder.save_index(self.losses, bus)
+        return len(again)
+
+    def send_again(self, parcels: Iterable[Parcel]) -> None:
+        """They wait again, in their old order."""
+        with self.changed:
+            for parcel in parcels:
+                if self._sent.pop(parcel.serial, None):
+                    self._copies.pop(parcel.serial, None)
+                    self._waiting[parcel.serial] = parcel
+                    self._waiting_bytes += parcel.size
+                    if isinstance(parcel.place, Path):
+                        parcel.place = marked(parcel.place, sent=False)
+            self._waiting = OrderedDict(sorted(self._waiting.items()))
+
+    def settle(self, parcels: Iterable[Parcel]) -> None:
+        with self.changed:
+            for parcel in parcels:
+                self._remove(parcel)
+            self.changed.notify_all()
+
+    def settle_losses(self, losses: Iterable[Loss]) -> None:
+        with self.changed:
+            self._keep_losses([one for one in self.losses if one not in losses])
+
+    def give_up(self, parcel: Parcel, reason: str) -> None:
+        with self.changed:
+            if parcel.serial in self._waiting or parcel.serial in self._sent:
+                log.error("cycle %d of run %s is lost: %s", parcel.cycle, parcel.run, reason)
+                self.lose(parcel.run, parcel.cycle, reason)
+                self.settle([parcel])
+
+    def lose(self, run: str, cycle: int, reason: str) -> None:
+        with self.changed:
+            self.lost_cycles += 1
+            last = self.losses[-1] if self.losses else None
+            if last and (last.run, last.last + 1, last.reason) == (run, cycle, reason):
+                self._keep_losses([*self.losses[:-1], replace(last, last=cycle)])
+            else:
+                self._keep_losses([*self.losses, Loss(run, cycle, cycle, reason)])
+
+    def _keep_losses(self, losses: list[Loss]) -> None:
+        if self._folder and losses != self.losses:
+            self._folder.save_index(losses, self.bus)
+        self.losses = losses
+
+    def _enter(self, parcel: Parcel) -> None:
+        self._waiting[parcel.serial] = parcel
+        self._bytes += parcel.size
+        self._waiting_bytes += parcel.size
+        self._memory_bytes += parcel.size * isinstance(parcel.place, bytes)
+
+    def _make_room(self) -> None:
+        while (full := self._bytes > self.limit_bytes) or (
+            self._folder and self._memory_bytes > MEMORY_BYTES
+        ):
+            copies = (one for one in self._copies.values() if full or isinstance(one.place, bytes))
+            if copy := next(copies, None):
+                self._free(copy)
+            elif len(self._waiting) > 1:
+                oldest = next(one for one in self._waiting.values() if full or isinstance(one.place, bytes))
+                reason = "the spool was full" if full else "the spool's disk could not be written"
+                self._overflow.begin(reason.replace(" was ", " is ").replace("could not", "cannot"))
+                self.lose(oldest.run, oldest.cycle, reason)
+                self._remove(oldest)
+            else:
+                break
+
+    def _remove(self, parcel: Parcel) -> None:
+        if self._waiting.pop(parcel.serial, None):
+            self._waiting_bytes -= parcel.size
+        self._sent.pop(parcel.serial, None)
+        self._free(parcel)
+
+    def _free(self, parcel: Parcel) -> None:
+        self._copies.pop(parcel.serial, None)
+        self._bytes -= parcel.size
+        if isinstance(parcel.place, Path):
+            with suppress(OSError):
+                parcel.place.unlink()
+        else:
+            self._memory_bytes -= parcel.size
+        parcel.place, parcel.size = None, 0
+
+
+def _on_disk(size: int) -> int:
+    return -(-size // _BLOCK_BYTES) * _BLOCK_BYTES
