@@ -1,23 +1,25 @@
 """The whole system on one machine, behind `unlap demo` and `unlap up`."""
 
+import logging
 import socket
 import sys
 import threading
 import time
 import webbrowser
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
 from unlap.bus.client import Bus, BusError
-from unlap.bus.server import prepare_server
+from unlap.bus.server import prepare_server, set_aside_damage
 from unlap.formats.instrument_file import load_instrument
 from unlap.history.store import HistoryWriter
 from unlap.model.errors import InputError, UnlapError
 from unlap_dashboard.address import Address
 from unlap_services.bridge.service import check_source
+from unlap_services.cli.logs import LogFormat
 from unlap_services.cli.process import SUPERVISED, become_service
 from unlap_services.cli.supervisor import Child, Supervisor
 from unlap_services.folders import writable_folder
@@ -33,12 +35,13 @@ class Launch:
     folder: Path
     redis_url: str | None
     browser: bool
+    log_format: LogFormat
     persist: bool = True
 
 
 def launch(setup: Launch) -> None:
     """Runs until Ctrl-C or SIGTERM. Whatever can be checked is checked before anything starts."""
-    stop = become_service("unlap")
+    stop = become_service("unlap", setup.log_format)
     instrument = load_instrument(setup.instrument)
     if instrument.source is not None:
         check_source(instrument, Path(setup.instrument).parent)
@@ -66,6 +69,7 @@ def launch(setup: Launch) -> None:
             roles["bridge"] = [f"--instrument={setup.instrument}", f"--data={folder}"]
         # The address holds a password, so it goes by the environment. Each service is one core's work.
         environment = {"UNLAP_REDIS": url, SUPERVISED: "1", "OPENBLAS_NUM_THREADS": "1"}
+        environment["UNLAP_LOG_FORMAT"] = setup.log_format
         for role, options in roles.items():
             command = [sys.executable, "-P", "-m", "unlap_services", "run", role, *options]
             supervisor.start(Child(role, command, environment))
@@ -77,23 +81,28 @@ def launch(setup: Launch) -> None:
 def _start_bus(setup: Launch, folder: Path, supervisor: Supervisor, stop: threading.Event) -> str:
     if setup.redis_url is not None:
         with closing(Bus.connect(setup.redis_url)) as bus:
-            bus.ping()
+            bus.reach()
         return setup.redis_url
     server = prepare_server(folder, persist=setup.persist)
-    child = Child("bus", server.command, {}, server.settings)
-    supervisor.start(child)
-    deadline = time.monotonic() + _BUS_START_S
-    with closing(Bus.connect(server.url)) as bus:
-        while not stop.wait(_TICK_S / 2):
-            try:
-                bus.ping()
-                break
-            except BusError:
-                if child.process is None or child.process.poll() is not None or time.monotonic() > deadline:
-                    raise UnlapError(
-                        f"the embedded bus did not start; see {folder / 'bus/valkey.log'}"
-                    ) from None
+    supervisor.start(child := Child("bus", server.command, {}, server.settings))
+    if not _comes_up(child, server.url, stop) and (damaged := set_aside_damage(folder)):
+        logging.getLogger("unlap").warning("the bus's data is damaged, and was moved to %s", damaged)
+        supervisor.restart_dead()
+    if not _comes_up(child, server.url, stop):
+        raise UnlapError(f"the embedded bus did not start; see {folder / 'bus/valkey.log'}")
     return server.url
+
+
+def _comes_up(child: Child, url: str, stop: threading.Event) -> bool:
+    deadline = time.monotonic() + _BUS_START_S
+    with closing(Bus.connect(url)) as bus:
+        while child.process is not None and child.process.poll() is None and time.monotonic() < deadline:
+            with suppress(BusError):
+                bus.ping()
+                return True
+            if stop.wait(_TICK_S / 2):
+                return True
+    return False
 
 
 def _watch(setup: Launch, supervisor: Supervisor, stop: threading.Event, url_file: str) -> None:

@@ -1,6 +1,7 @@
 """The `unlap` command: the list of commands, and what becomes of an error."""
 
 import io
+import logging
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -10,7 +11,8 @@ from cyclopts import App, CycloptsError, Parameter
 
 from unlap.model.errors import UnlapError
 from unlap_services.cli import alerts, decoders, files, history, lab, setup, status, system
-from unlap_services.cli.output import plain
+from unlap_services.cli.logs import is_logging_json
+from unlap_services.cli.output import plain, without_secrets
 
 BAD_INPUT = 2
 
@@ -45,7 +47,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         app(arguments, exit_on_error=False, print_error=False)
         sys.stdout.flush()
     except (UnlapError, CycloptsError) as error:
-        print(f"unlap: {plain(' '.join(str(error).splitlines()))}", file=sys.stderr)
+        if is_logging_json():
+            logging.getLogger("unlap").error("%s", error)
+        else:
+            print(f"unlap: {plain(without_secrets(' '.join(str(error).splitlines())))}", file=sys.stderr)
         sys.exit(BAD_INPUT)
     except BrokenPipeError:  # as when the output goes to `head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import Parameter
 
 from unlap.model.errors import InputError
+from unlap_services.cli.logs import LogFormat
 from unlap_services.cli.output import show_progress
 
 _INSTRUMENT = "An instrument file, or a preset: infitof, riken-mrtof, multum-icd or ht-tof."
@@ -33,6 +34,11 @@ NoPassword = Annotated[
     Parameter(help="Listen beyond loopback although UNLAP_PASSWORD is not set.", env_var="UNLAP_NO_PASSWORD"),
 ]
 Data = Annotated[Path, Parameter(help="The folder of the history.", env_var="UNLAP_DATA")]
+Logs = Annotated[LogFormat, Parameter(help="Of the lines on standard error.", env_var="UNLAP_LOG_FORMAT")]
+Notify = Annotated[
+    list[str] | None,
+    Parameter(help="Send alerts to this Apprise URL. May be given more than once.", env_var="UNLAP_NOTIFY"),
+]
 NoBrowser = Annotated[bool, Parameter(help="Do not open the dashboard.", env_var="UNLAP_NO_BROWSER")]
 
 PORT, HOST, DATA = 5006, "127.0.0.1", Path("unlap-data")

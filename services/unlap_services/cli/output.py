@@ -1,6 +1,7 @@
 """What commands print: a table for people or JSON for programs, and notes on standard error."""
 
 import json
+import re
 import shutil
 import sys
 from collections.abc import Iterable, Sequence
@@ -58,6 +59,13 @@ def show_progress(share: float) -> None:
 
 def number(value: float | None, form: str) -> str:
     return "" if value is None else format(value, form)
+
+
+def without_secrets(text: str) -> str:
+    """An address that a message quotes may hold a password."""
+    return re.sub(
+        r"(?<=://)\S*@|(?<=[?&]password=)[^&\s]*", lambda found: "***" + "@" * found[0].endswith("@"), text
+    )
 
 
 def plain(text: str) -> str:

@@ -1,20 +1,18 @@
-"""What every long-running command does first: logs, signals, and its folder."""
+"""What every long-running command does first: logs and signals."""
 
-import logging
 import os
 import signal
 import threading
-import time
+
+from unlap_services.cli.logs import LogFormat, start_logging
 
 SUPERVISED = "UNLAP_SUPERVISED"
 """Set by the launcher. Such a service stops when its standard input closes, as when the launcher dies."""
 
 
-def become_service(role: str) -> threading.Event:
+def become_service(role: str, log_format: LogFormat) -> threading.Event:
     """Returns the event that Ctrl-C, SIGTERM and SIGHUP set."""
-    logging.Formatter.converter = time.gmtime
-    logging.basicConfig(format=f"%(asctime)s {role}: %(message)s", datefmt="%Y-%m-%dT%H:%M:%SZ")
-    logging.getLogger("unlap").setLevel(logging.INFO)
+    start_logging(role, log_format)
     stop = threading.Event()
     for name in ("SIGINT", "SIGTERM", "SIGHUP"):
         number = getattr(signal, name, None)

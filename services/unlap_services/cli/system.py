@@ -23,6 +23,7 @@ def demo(
     no_browser: opt.NoBrowser = False,
     host: opt.Host = opt.HOST,
     no_password: opt.NoPassword = False,
+    log_format: opt.Logs = "text",
 ) -> None:
     """Run the whole system on a simulated instrument.
 
@@ -35,7 +36,9 @@ def demo(
     with ExitStack() as stack:
         folder = data or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="unlap-demo-")))
         address = Address(host, port, no_password)
-        launch(Launch(str(scene_file(scene)), address, folder, None, not no_browser, persist=False))
+        launch(
+            Launch(str(scene_file(scene)), address, folder, None, not no_browser, log_format, persist=False)
+        )
 
 
 def up(
@@ -48,6 +51,7 @@ def up(
     no_browser: opt.NoBrowser = False,
     host: opt.Host = opt.HOST,
     no_password: opt.NoPassword = False,
+    log_format: opt.Logs = "text",
 ) -> None:
     """Run the whole system on this machine. With no source in the instrument file, it waits for frames.
 
@@ -56,7 +60,7 @@ def up(
     from unlap_dashboard.address import Address
     from unlap_services.cli.launcher import Launch, launch
 
-    launch(Launch(instrument, Address(host, port, no_password), data, redis, not no_browser))
+    launch(Launch(instrument, Address(host, port, no_password), data, redis, not no_browser, log_format))
 
 
 def run(
@@ -69,6 +73,7 @@ def run(
     port: opt.Port = opt.PORT,
     host: opt.Host = opt.HOST,
     no_password: opt.NoPassword = False,
+    log_format: opt.Logs = "text",
 ) -> None:
     """Run one service. It waits for a bus that is away.
 
@@ -77,7 +82,7 @@ def run(
     from unlap_services.cli.process import become_service
     from unlap_services.folders import writable_folder
 
-    stop = become_service(role)
+    stop = become_service(role, log_format)
     from unlap.bus.client import Bus
     from unlap.formats.instrument_file import load_instrument
     from unlap_services.vitals import heartbeat
@@ -114,6 +119,7 @@ def replay(
     sweeps: Annotated[
         int | None, Parameter(help="Cut event lists or slices into cycles of this many sweeps.")
     ] = None,
+    log_format: opt.Logs = "text",
     reading: opt.Reading = opt.AS_STATED,
 ) -> None:
     """Send recorded files to the services as one cycle of a new run, or an archive's cycles.
@@ -141,8 +147,8 @@ def replay(
     first = next(sending)
     print_notes(note for one in first.acquisitions for note in one.data.notes)
     with closing(Bus.connect(redis)) as bus:
-        bus.ping()
-        with Publisher(bus, known, stop := become_service("replay"), "replay") as publisher:
+        bus.reach()
+        with Publisher(bus, known, stop := become_service("replay", log_format), "replay") as publisher:
             publisher.publish_all(itertools.chain([first], sending), rate)
     sent = publisher.taken
     if stop.is_set():

@@ -4,7 +4,7 @@ import json
 import secrets
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -100,6 +100,15 @@ class Bus:
     def ping(self) -> None:
         with self.guard():
             self.client.ping()
+
+    def reach(self) -> None:
+        """As `ping`, but waits for a server that is still loading its data."""
+        with self.guard():
+            while True:
+                with suppress(redis.BusyLoadingError):
+                    self.client.ping()
+                    return
+                time.sleep(0.1)
 
     def server(self) -> Server:
         with self.guard():
