@@ -3,6 +3,7 @@ import sys
 
 import unlap
 import unlap.api
+from helpers import EXAMPLE, PUBLISHED_LAPS
 
 
 def test_the_public_names_are_the_listed_ones():
@@ -14,3 +15,15 @@ def test_the_library_loads_neither_redis_nor_panel():
         "import sys; from unlap import *; print([m for m in ('redis', 'panel', 'bokeh') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
+
+
+def test_the_pandas_table_has_the_published_laps_as_whole_numbers():
+    instrument = unlap.load_instrument("infitof")
+    cycle = unlap.read_cycle(EXAMPLE, instrument)
+    table = unlap.assign(cycle, instrument, targets=["CO2+", "Ne+"]).to_pandas().set_index("formula")
+    laps = table[[f"lap ({one.condition.name})" for one in cycle]]
+    assert laps.loc["CO2+"].tolist() == PUBLISHED_LAPS["CO2+"]
+    assert laps.loc["Ne+"].isna().all()
+    assert table.loc[["CO2+", "Ne+"], "status"].tolist() == ["validated", "absent"]
+    assert (set(map(str, laps.dtypes)), table["intensity_sigma"].dtype) == ({"Int64"}, float)
+    assert unlap.Assignment((), (), 0.01).to_pandas().query("q_value < 1").empty

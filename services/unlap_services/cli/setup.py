@@ -1,7 +1,105 @@
-"""Commands for setup."""
+"""Commands on the instrument file: init and check."""
 
-from cyclopts import App
+import os
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import App, Parameter
+
+from unlap.model.errors import InputError
+from unlap_services.cli import options as opt
+from unlap_services.cli.output import plain, print_json
+
+if TYPE_CHECKING:
+    from unlap.model.instrument import Instrument
 
 
 def register(app: App) -> None:
-    pass
+    for order, command in enumerate((init, check), -2):
+        app.command(command, group="Setting up, and precise masses", sort_key=order)
+
+
+def init(
+    preset: Annotated[str, Parameter(help="infitof, riken-mrtof, multum-icd or ht-tof.")] = "infitof",
+    /,
+    *,
+    out: Annotated[Path, Parameter(help="The file to write.")] = Path("instrument.toml"),
+    name: Annotated[str | None, Parameter(help="The instrument's name. By default, the file's.")] = None,
+    force: Annotated[bool, Parameter(help="Replace a file that is there.")] = False,
+    json: opt.Json = False,
+) -> None:
+    """Write a commented instrument file, starting from a preset.
+
+    Example: `unlap init infitof --out field-1.toml`
+    """
+    from unlap.formats.instrument_template import instrument_template
+    from unlap.formats.text import write_text
+
+    name = out.stem[:80] if name is None else name
+    text = instrument_template(preset, name)
+    if os.path.isfile(out) and not force:  # noqa: PTH113 (Path's raises if the name is too long)
+        raise InputError(f"{out}: is there already; give another --out, or --force to replace it")
+    write_text(out, text)
+    if json:
+        print_json({"file": str(out), "name": name, "preset": preset.lower()})
+    else:
+        print(plain(f"Wrote {out}. Put in your own values, then run: unlap check {shlex.quote(str(out))}"))
+
+
+def check(
+    file: Annotated[str, Parameter(help="An instrument file, or a preset.")] = "instrument.toml",
+    /,
+    *,
+    json: opt.Json = False,
+) -> None:
+    """Say what is wrong with an instrument file, and which targets its schedule cannot validate.
+
+    It touches no device. The status is 2 if the file cannot be used, and 0 if there are only warnings.
+
+    Example: `unlap check field-1.toml`
+    """
+    from unlap.formats.instrument_file import load_instrument
+    from unlap.laps.review import review_schedule
+
+    try:
+        instrument = load_instrument(file)
+        warnings = [*_review_source(instrument, file), *review_schedule(instrument)]
+    except InputError as error:
+        if json:
+            print_json({"usable": False, "error": str(error), "warnings": []})
+        raise
+    if json:
+        print_json({"usable": True, "error": None, "warnings": warnings})
+        return
+    for warning in warnings:
+        print(f"warning: {plain(warning)}")
+    counts = (len(instrument.conditions), "condition"), (len(instrument.targets), "target")
+    parts = [f"{count or 'no'} {word}{'s' * (count != 1)}" for count, word in counts]
+    parts.append(f"a {instrument.source.kind} source" if instrument.source else "no source")
+    print(plain(f"{file} can be used. It describes {instrument.name!r}, with {', '.join(parts)}."))
+
+
+def _review_source(instrument: "Instrument", file: str) -> list[str]:
+    from unlap.model.source import Folder, GrowingList
+    from unlap_services.bridge.service import check_source
+
+    if (source := instrument.source) is None:
+        return []
+    base, warnings = Path(file).parent, []
+    try:  # without the archive, whose folder that would make
+        check_source(
+            instrument.model_copy(update={"source": source.model_copy(update={"archive": None})}), base
+        )
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+    if isinstance(source, Folder | GrowingList) and not os.access(base / source.path, os.R_OK):
+        warnings.append(
+            f"source.path: {base / source.path} is not there or cannot be read; the bridge will wait"
+        )
+    if source.archive is not None:
+        archive = (base / source.archive).absolute()
+        nearest = next(one for one in (archive, *archive.parents) if os.access(one, os.F_OK))
+        if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+            warnings.append(f"source.archive: {nearest} is not a folder that you can write to")
+    return warnings

@@ -18,11 +18,17 @@ def preset_names() -> list[str]:
     return sorted(path.stem for path in _PRESETS.glob("*.toml"))
 
 
+def preset_path(name: str) -> Path:
+    if name.lower() not in preset_names():
+        raise InputError(f"there is no preset {name!r:.80}; the presets are {', '.join(preset_names())}")
+    return _PRESETS / f"{name.lower()}.toml"
+
+
 def load_instrument(file_or_preset: PathLike) -> Instrument:
     """An instrument from its file, or by a preset's name."""
     path = Path(file_or_preset)
     if str(file_or_preset).lower() in preset_names() and not path.is_file():
-        path = _PRESETS / f"{str(file_or_preset).lower()}.toml"
+        path = preset_path(str(file_or_preset))
     try:
         text, notes = read_text(path, MAX_SETTINGS_BYTES)
         document = tomllib.loads(text)

@@ -1,9 +1,11 @@
 """What a cycle turned out to hold."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 Status = Literal["validated", "unconfirmed", "failed", "absent"]
+_COLUMNS = ("mz", "mz_sigma", "formula", "exact_mz", "status", "q_value", "intensity", "intensity_sigma")
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,6 +119,32 @@ class Assignment:
     def document(self) -> dict[str, Any]:
         """What `unlap assign --json` prints."""
         return asdict(self, dict_factory=lambda items: {key: _listed(value) for key, value in items})
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each ion, and the columns that `unlap assign --out ions.csv` writes."""
+        import pandas as pd
+
+        fullest_first = sorted(self.ions, key=lambda ion: -len(ion.peaks))
+        peaks: list[IonPeak | UnassignedPeak] = [
+            *(peak for ion in fullest_first for peak in ion.peaks),
+            *self.unassigned,
+        ]
+        headings, *rows = ion_table(self, list(dict.fromkeys(one.condition for one in peaks)))
+        numbers = [
+            name for name in map(str, headings) if name not in ("formula", "status", "perhaps", "reason")
+        ]
+        types = {name: "Int64" if name.startswith("lap") else float for name in numbers}
+        return pd.DataFrame(rows, columns=headings).astype(types)
+
+
+def ion_table(result: Assignment, conditions: Sequence[str]) -> Iterator[list[object]]:
+    """The headings, then a row for each ion."""
+    each = [f"{key} ({name})" for name in conditions for key in ("lap", "tof_us")]
+    yield [*_COLUMNS, *each, "perhaps", "reason"]
+    for ion in result.ions:
+        peaks = {peak.condition: (peak.lap, peak.tof_us) for peak in ion.peaks}
+        cells = [cell for name in conditions for cell in peaks.get(name, (None, None))]
+        yield [*(getattr(ion, key) for key in _COLUMNS), *cells, perhaps(asdict(ion)), ion.reason]
 
 
 def _listed(value: object) -> object:

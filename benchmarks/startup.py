@@ -1,0 +1,30 @@
+"""How soon each command's --help returns, beside Python doing nothing."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import partial
+
+from cyclopts import App
+
+from measure import report, seconds
+from unlap_services.cli.main import app
+
+
+def commands(group: App, *words: str) -> Iterator[tuple[str, ...]]:
+    yield words
+    for name in group:
+        if not name.startswith("-"):
+            yield from commands(group[name], *words, name)
+
+
+def taken_s(*arguments: str) -> float:
+    return seconds(partial(subprocess.run, [sys.executable, *arguments], check=True, capture_output=True), 0)
+
+
+if __name__ == "__main__":
+    times = {words: taken_s("-m", "unlap_services", *words, "--help") for words in commands(app)}
+    words, slowest = max(times.items(), key=lambda item: item[1])
+    case = f"--help, the slowest of {len(times)}: unlap {' '.join(words)}"
+    report(case, f"{slowest:.2f} s (the fastest {min(times.values()):.2f} s)", "0.5 s", slowest < 0.5)
+    report("  Python, doing nothing", f"{taken_s('-c', 'pass'):.2f} s")
