@@ -9,10 +9,10 @@ from unlap.model.section import Name, Number, Positive, Section
 
 InstrumentKind = Literal[
     "failed", "absent", "lock", "drift", "no_signal", "unknown", "incomplete", "clock", "range",
-    "silent", "backlog", "spool", "dead_letters", "lost",
+    "silent", "backlog", "spool", "dead_letters", "lost", "trouble",
 ]  # fmt: skip
-Kind = Literal[InstrumentKind, "service", "trouble", "bus"]
-"""What an alert is about. The last three belong to no instrument."""
+Kind = Literal[InstrumentKind, "service", "bus"]
+"""What an alert is about. The last two belong to no instrument."""
 
 _Count = Annotated[int, Field(strict=True, ge=1, le=10_000)]
 

@@ -1,0 +1,100 @@
+"""The ions that an instrument showed at first, against which one can tell what appeared, moved or went."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import hypot, log
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+LEARNING_CYCLES = 3
+SAME_ION = 50e-6
+"""Within this share of m/z, or six sigmas, an unknown is taken for one seen before."""
+
+_MOST_IONS, _MOST_IN_PATTERN = 500, 100
+_LARGEST_SHIFT, _SHIFT_SLACK = 0.02, 2e-6
+
+Ion = dict[str, Any]
+"""One of the `ions` of an assign document."""
+
+
+@dataclass(frozen=True, slots=True)
+class Line:
+    """An ion with a peak of its own. Where peaks have no intensities, every line's is 1."""
+
+    mz: float
+    sigma: float
+    intensity: float
+    formula: str | None
+
+    @staticmethod
+    def of(ion: Ion) -> "Line":
+        intensity = 1.0 if ion["intensity"] is None else ion["intensity"]
+        return Line(ion["mz"], ion["mz_sigma"] or 0.0, intensity, ion["formula"])
+
+    def matches(self, other: "Line", slack: float = SAME_ION) -> bool:
+        return abs(self.mz - other.mz) < max(6 * hypot(self.sigma, other.sigma), slack * self.mz)
+
+
+class Background(BaseModel):
+    """Learned from the first cycles under each `description`. `total` is the area of a cycle's peaks."""
+
+    description: str = ""
+    cycles: int = 0
+    total: float = 0.0
+    lines: list[Line] = []
+
+    @property
+    def learned(self) -> bool:
+        return self.cycles >= LEARNING_CYCLES
+
+    def learn(self, lines: Sequence[Line], total: float) -> None:
+        self.cycles, self.total = self.cycles + 1, max(self.total, total)
+        self.accept(lines)
+
+    def accept(self, lines: Sequence[Line]) -> None:
+        kept: list[Line] = []
+        for line in strongest([*self.lines, *strongest(lines, _MOST_IONS)], 2 * _MOST_IONS):
+            if not any(line.formula == one.formula and line.matches(one) for one in kept):
+                kept.append(line)
+        self.lines = kept[:_MOST_IONS]
+
+
+def is_measured(ion: Ion) -> bool:
+    return any(not peak["shared"] and not peak["dead_zone"] for peak in ion["peaks"])
+
+
+def strongest(lines: Sequence[Line], count: int) -> list[Line]:
+    return sorted(lines, key=lambda line: -line.intensity)[:count]
+
+
+def common_drift_ppm(pattern: Sequence[Line], lines: Sequence[Line]) -> float | None:
+    """The drift of the flight times, if half of the pattern has left its place by one factor.
+
+    Times go with sqrt(m/z), so the drift is half of the ions' relative shift.
+    """
+    pattern, lines = strongest(pattern, _MOST_IN_PATTERN), strongest(lines, 2 * _MOST_IN_PATTERN)
+    needed = max(2, len(pattern) / 2)
+    gone = [one for one in pattern if not any(_in_place(one, line) for line in lines)]
+    if len(gone) < needed:
+        return None
+    pairs = [
+        (i, shift, 4 * hypot(one.sigma, line.sigma) / one.mz + _SHIFT_SLACK)
+        for i, one in enumerate(gone)
+        for line in lines
+        if line.formula is None and abs(shift := log(line.mz / one.mz)) < _LARGEST_SHIFT
+    ]
+    if not pairs:
+        return None
+    which, shifts, slack = np.array(pairs).T
+    best = max((np.abs(shifts - one) < slack for one in shifts), key=lambda fit: np.unique(which[fit]).size)
+    if np.unique(which[best]).size < needed:
+        return None
+    return float(np.expm1(np.average(shifts[best], weights=slack[best] ** -2) / 2) * 1e6)
+
+
+def _in_place(before: Line, now: Line) -> bool:
+    if before.formula is not None:
+        return before.formula == now.formula
+    return before.matches(now, _SHIFT_SLACK)

@@ -1,0 +1,172 @@
+"""The rules on one cycle's result. A cause that takes every ion with it is looked for first."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from unlap.alerts.background import Background, Ion, Line, common_drift_ppm, is_measured
+from unlap.alerts.finding import Finding, Look, listed
+from unlap.alerts.unknowns import strong_unknowns
+from unlap.model.alerts import Alerts
+from unlap.model.instrument import Instrument
+
+_DEAD_SHARE = 0.01
+_SUPPLIES = "Check the analyzer's supplies and temperature"
+
+
+def judge_ions(
+    look: Look,
+    result: dict[str, Any],
+    instrument: Instrument,
+    settings: Alerts,
+    background: Background,
+    watched: Collection[str],
+) -> None:
+    """`result` is an assign document, and `watched` names the unknowns of earlier findings.
+
+    The background learns from the first cycles in which the instrument works.
+    """
+    ions = result["ions"]
+    lines = [Line.of(ion) for ion in ions if is_measured(ion)]
+    areas = {(peak["condition"], peak["tof_us"]): peak["intensity"] or 0.0 for peak in _peaks(result)}
+    total = sum(areas.values())
+    if look.add("no_signal", _no_signal(ions, len(areas), total, instrument, background)):
+        return
+    if (lock := result.get("lock")) is not None and not lock["found"]:
+        look.add("lock", _lock_lost(lock, instrument, _free_drift_ppm(lines, instrument, background)))
+        return
+    look.add("lock")
+    if lock is not None:
+        look.add("drift", _locked_drift(lock, instrument, settings))
+    elif look.add("drift", _free_drift(ions, lines, instrument, settings, background)):
+        return
+    targets = [ion for ion in ions if ion["formula"] is not None]
+    look.add("failed", *(_failed(ion) for ion in targets if ion["status"] == "failed"))
+    look.add("absent", *_absent(targets, settings, background))
+    if background.learned:
+        strong_unknowns(look, ions, instrument, settings, background, watched)
+    elif lines:
+        background.learn(lines, total)
+
+
+def incomplete(instrument: Instrument, conditions: Sequence[str]) -> Finding:
+    missing = [one.name for one in instrument.conditions if one.name not in conditions]
+    return Finding(
+        "incomplete",
+        instrument.name,
+        "An acquisition of every condition in each cycle.",
+        f"Only {listed(conditions)}" + (f", and none of {listed(missing)}." if missing else "."),
+        "Read the bridge's log and the dead letters. If the instrument is just slow, raise cycle_timeout_s.",
+    )
+
+
+def _peaks(result: dict[str, Any]) -> list[dict[str, Any]]:
+    return [*result["unassigned"], *(peak for ion in result["ions"] for peak in ion["peaks"])]
+
+
+def _subject(instrument: Instrument, *, locks: bool = False) -> str:
+    return listed([one.formula for one in instrument.targets if one.lock or not locks]) or instrument.name
+
+
+def _no_signal(
+    ions: Sequence[Ion], peaks: int, total: float, instrument: Instrument, background: Background
+) -> Finding | None:
+    """Noise may still make a few peaks, but no ion comes of them."""
+    if peaks and (
+        total >= _DEAD_SHARE * background.total or any(ion["status"] == "validated" for ion in ions)
+    ):
+        return None
+    return Finding(
+        "no_signal",
+        _subject(instrument),
+        "Ions in every condition.",
+        f"No ion, and only {total / background.total:.2%} of the usual signal."
+        if peaks
+        else "No peak in any condition.",
+        "Check the source's filament and emission, the inlet, the detector's voltage and its cable.",
+    )
+
+
+def _lock_lost(lock: dict[str, Any], instrument: Instrument, drift_ppm: float | None) -> Finding:
+    moved = (
+        "" if drift_ppm is None else f" The ions seem to be there, {drift_ppm:+.0f} ppm off in flight time."
+    )
+    return Finding(
+        "lock",
+        _subject(instrument, locks=True),
+        "The lock ions near their calibrated times.",
+        f"The {lock['message']}.{moved} No target can be validated without it.",
+        f"{_SUPPLIES}, and that the lock ions reach the source. After a deliberate change, calibrate again.",
+    )
+
+
+def _locked_drift(lock: dict[str, Any], instrument: Instrument, settings: Alerts) -> Finding | None:
+    if abs(lock["drift_ppm"]) <= settings.drift_ppm:
+        return None
+    return Finding(
+        "drift",
+        _subject(instrument, locks=True),
+        f"Flight times within {settings.drift_ppm:g} ppm of the calibration.",
+        f"They are {lock['drift_ppm']:+.1f} ppm off. The lock still corrects that.",
+        f"{_SUPPLIES}, and calibrate again before the lock is lost.",
+    )
+
+
+def _free_drift_ppm(lines: Sequence[Line], instrument: Instrument, background: Background) -> float | None:
+    targets = [Line(one.mz, 0.0, 1.0, one.formula) for one in instrument.targets]
+    return common_drift_ppm(targets, lines) or common_drift_ppm(background.lines, lines)
+
+
+def _free_drift(
+    ions: Sequence[Ion],
+    lines: Sequence[Line],
+    instrument: Instrument,
+    settings: Alerts,
+    background: Background,
+) -> Finding | None:
+    """With no lock, drift shows as targets that go, and as many unknowns that come beside them."""
+    if (drift_ppm := _free_drift_ppm(lines, instrument, background)) is None:
+        return None
+    held = [is_measured(ion) for ion in ions if ion["formula"] is not None]
+    if held and 2 * sum(held) > len(held):
+        return None
+    if not held and abs(drift_ppm) <= settings.drift_ppm:
+        return None
+    return Finding(
+        "drift",
+        _subject(instrument),
+        "The ions at their calibrated flight times.",
+        f"They have moved together by {drift_ppm:+.1f} ppm, as after a change of "
+        f"{((1 + drift_ppm * 1e-6) ** -2 - 1) * 100:+.2g}% in their energy, and pass for unknowns.",
+        f"{_SUPPLIES}, then calibrate again. A target with lock = true would follow a small drift.",
+    )
+
+
+def _failed(ion: Ion) -> Finding:
+    return Finding(
+        "failed",
+        ion["formula"],
+        "Each target in every condition that can show it.",
+        f"{ion['formula']}: {ion['reason']}",
+        "Check the ejection time and the switch in the condition that misses it. If they are right, "
+        "another ion may be passing for the target in the others.",
+        name=ion["formula"],
+    )
+
+
+def _absent(targets: Sequence[Ion], settings: Alerts, background: Background) -> list[Finding]:
+    """Targets that are not required may come and go, but not all at once."""
+    absent = [ion for ion in targets if ion["status"] == "absent"]
+    usual = {line.formula for line in background.lines} - {None}
+    wanted = {*settings.required, *(usual if len(usual) > 1 and len(absent) == len(targets) else ())}
+    return [
+        Finding(
+            "absent",
+            ion["formula"],
+            "Each of these targets in every cycle.",
+            f"{ion['formula']}: {ion['reason']}",
+            "Check the inlet and the sample's supply, and then the calibration and the ejection times.",
+            name=ion["formula"],
+        )
+        for ion in absent
+        if ion["formula"] in wanted
+    ]

@@ -1,0 +1,100 @@
+"""A cycle, or its amounts, into an instrument's book."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import BaseModel
+
+from unlap.alerts.background import Background
+from unlap.alerts.book import Book
+from unlap.alerts.cycle_rules import incomplete, judge_ions
+from unlap.alerts.finding import Finding, Look
+from unlap.alerts.machine import Moment, step
+from unlap.alerts.notice import Notice
+from unlap.alerts.pace import clock_step
+from unlap.model.alerts import Alerts, Range
+from unlap.model.instrument import Instrument
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    """`result` is the assign document. Unless `sample`, a standard or a blank was in the inlet."""
+
+    run: str
+    cycle: int
+    time: float
+    description: str
+    result: dict[str, Any]
+    conditions: Sequence[str] = ()
+    complete: bool = True
+    replayed: bool = False
+    sample: bool = True
+
+
+class Amount(BaseModel):
+    name: str
+    quantity: str
+    unit: str
+    value: float | None
+    sigma: float | None = None
+
+
+class Amounts(BaseModel):
+    """The body of an `amounts` event."""
+
+    run: str
+    cycle: int
+    gas: str
+    amounts: list[Amount]
+
+
+def judge_cycle(book: Book, verdict: Verdict, instrument: Instrument, now: float) -> list[Notice]:
+    if not book.pace.admit(verdict.run, verdict.cycle):
+        return []
+    if book.background.description != verdict.description:
+        book.background = Background(description=verdict.description)
+    book.settings, look = instrument.alerts or Alerts(), Look()
+    back_s = book.pace.advance(verdict.run, verdict.cycle, verdict.time, verdict.replayed, now)
+    look.add("clock", clock_step(instrument.name, verdict.time, back_s))
+    look.add("incomplete", None if verdict.complete else incomplete(instrument, verdict.conditions))
+    if verdict.complete and verdict.sample:
+        watched = book.trails.get("unknown", {})
+        judge_ions(look, verdict.result, instrument, book.settings, book.background, watched)
+    return step(book, look, _moment(book, now, verdict.time, verdict.run, verdict.cycle))
+
+
+def judge_amounts(book: Book, amounts: Amounts, time: float, now: float) -> list[Notice]:
+    """A gap is neither in its range nor out of it. A flux is judged once a closure, when it comes."""
+    if not book.amounts.admit(amounts.run, amounts.cycle):
+        return []
+    values = {(one.name, one.quantity): one for one in amounts.amounts}
+    look = Look({"range"})
+    for limits in book.settings.ranges:
+        name, amount = f"{limits.quantity} of {limits.name}", values.get((limits.name, limits.quantity))
+        if amount is None or amount.value is None or (amounts.gas != "sample" and limits.quantity != "flux"):
+            look.undecided.add(("range", name))
+        else:
+            look.add("range", _out_of_range(name, limits, amount, amount.value))
+    return step(book, look, _moment(book, now, time, amounts.run, amounts.cycle))
+
+
+def _out_of_range(name: str, limits: Range, amount: Amount, value: float) -> Finding | None:
+    if (limits.min is None or value >= limits.min) and (limits.max is None or value <= limits.max):
+        return None
+    bounds = (("at least", limits.min), ("at most", limits.max))
+    wanted = " and ".join(f"{word} {bound:g}" for word, bound in bounds if bound is not None)
+    unit = f" {amount.unit}".rstrip()
+    sigma = "" if amount.sigma is None else f" +- {amount.sigma:.2g}"
+    return Finding(
+        "range",
+        limits.name,
+        f"A {name} of {wanted}{unit}.",
+        f"{limits.name}: {value:.5g}{sigma}{unit}.",
+        "Look at the other targets and the last standard. If those hold steady, the change is real.",
+        name=name,
+    )
+
+
+def _moment(book: Book, now: float, time: float, run: str, cycle: int) -> Moment:
+    return Moment(now, time, run, cycle, book.settings.fire_after, book.settings.resolve_after)
