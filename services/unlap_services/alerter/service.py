@@ -1,0 +1,70 @@
+"""The alerter's threads: one for the cycles, one for the clock, and one for each receiver."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Sequence
+
+from unlap.alerts.checks import CHECK_S
+from unlap.alerts.notice import Notice
+from unlap.bus.books import Books
+from unlap.bus.client import Bus
+from unlap.bus.consumer import Consumer
+from unlap.bus.keys import Stream
+from unlap.bus.outbox import Outbox
+from unlap_services.alerter.courier import Courier
+from unlap_services.alerter.intake import Intake
+from unlap_services.alerter.receivers import open_receivers
+from unlap_services.alerter.watchman import Watchman
+from unlap_services.worker import consume
+
+_ENROLLING_S = 0.05
+_FAREWELL_S = 3.0
+"""How long a message under way may take to finish at a stop, so that it is not sent again."""
+
+log = logging.getLogger("unlap")
+
+
+def run(
+    bus: Bus, service: str, stop: threading.Event, notify: Sequence[str] = (), *, check_s: float = CHECK_S
+) -> None:
+    books, consumer = Books(bus), Consumer(bus, Stream.VERDICTS, service, exclusive=True)
+    couriers = [Courier(one, Outbox(books, one.id, service)) for one in open_receivers(notify)]
+    failures: list[Exception] = []
+
+    def tell(notice: Notice) -> None:
+        log.warning("%s", notice.title)
+        for courier in couriers:
+            courier.hand(notice)
+
+    def watch(stop: threading.Event) -> None:
+        watchman = Watchman(books, tell, check_s)
+        while not stop.is_set():
+            watchman.check()
+            stop.wait(check_s)
+
+    def guarded(work: Callable[[threading.Event], None]) -> None:
+        """An alerter with a dead thread would look alive, and tell nobody."""
+        try:
+            work(stop)
+        except Exception as error:
+            failures.append(error)
+            stop.set()
+
+    jobs = [watch, *(courier.run for courier in couriers)]
+    threads = [threading.Thread(target=guarded, args=[job], daemon=True) for job in jobs]
+    for thread in threads:
+        thread.start()
+    try:
+        # What fires and resolves before a receiver is enrolled would count as its past.
+        while not all(courier.enrolled.is_set() for courier in couriers) and not stop.is_set():
+            stop.wait(_ENROLLING_S)
+        intake = Intake(consumer, books)
+        consume(consumer, intake.take, stop, intake.judge_overdue)
+    finally:
+        stop.set()
+        deadline = time.monotonic() + _FAREWELL_S
+        for thread in threads:
+            thread.join(max(deadline - time.monotonic(), 0))
+    if failures:
+        raise failures[0]

@@ -1,0 +1,88 @@
+"""The checks by the clock, and the roll call that keeps the history true to the bus."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+from unlap.alerts.book import Book
+from unlap.alerts.checks import Check, check_bus, check_instrument, check_system
+from unlap.alerts.finding import Look
+from unlap.alerts.machine import Moment, step
+from unlap.alerts.notice import Notice
+from unlap.alerts.record import Report
+from unlap.bus.books import Books, report_event
+from unlap.bus.events import send_event
+from unlap.bus.status import read_status
+from unlap.model.errors import UnlapError
+
+_ROLL_CALL_S = 3600.0
+
+
+class Watchman:
+    """The alert on a bus that does not answer has a book in memory, and its notices go to `tell`."""
+
+    def __init__(
+        self,
+        books: Books,
+        tell: Callable[[Notice], None],
+        every_s: float,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._books, self._bus, self._tell, self._every_s, self._clock = (
+            books,
+            books.bus,
+            tell,
+            every_s,
+            clock,
+        )
+        self._own = Book(instrument=None)
+        self._incarnation: bytes | None = None
+        self._since = clock()
+        self._roll_call_at: float | None = None
+
+    def check(self) -> None:
+        try:
+            self._check()
+            error = None
+        except UnlapError as failure:
+            self._incarnation, error = None, str(failure)
+        now = self._bus.now()
+        for notice in step(self._own, check_bus(error), Moment(now, now)):
+            self._tell(notice)
+
+    def _check(self) -> None:
+        if (incarnation := self._bus.incarnation()) != self._incarnation:
+            self._incarnation, self._since, self._roll_call_at = incarnation, self._clock(), None
+        for name in filter(None, self._books.names()):
+            self._bus.announce(name)
+        status = read_status(self._bus)
+        check = Check(status, self._bus.now(), self._clock() - self._since, self._every_s)
+        system = self._books.update(None, partial(self._step, check, partial(check_system, check=check)))
+        self._own.resolved = []
+        books = [system]
+        for flow in status.instruments:
+            rule = partial(check_instrument, flow=flow, check=check, system=system)
+            books.append(self._books.update(flow.name, partial(self._step, check, rule)))
+        if status.instruments:  # an event needs some instrument's stream to travel on
+            self._report(status.instruments[0].name, books, check.now)
+
+    def _step(self, check: Check, rule: Callable[[Book], Look], book: Book) -> list[Notice]:
+        for alert in self._own.resolved if book.instrument is None else ():
+            book.file(alert)
+        if abs(check.now - book.watch.checked_at) < 0.8 * self._every_s:  # another alerter has just been
+            return []
+        book.watch.checked_at = check.now
+        return step(book, rule(book), Moment(check.now, check.now))
+
+    def _report(self, carrier: str, books: list[Book], began: float) -> None:
+        """The roll call bears the time from before the books were read, so it cannot close a later alert."""
+
+        def send_changes(book: Book) -> None:
+            send_event(self._bus, report_event(carrier, book.take_report(), self._bus.now()))
+
+        if books[0].unrecorded:
+            self._books.update(None, send_changes)
+        if self._roll_call_at is None or self._clock() - self._roll_call_at > _ROLL_CALL_S:
+            firing = frozenset(one.alert.id for book in books for one in book.episodes)
+            send_event(self._bus, report_event(carrier, Report(firing=firing), began))
+            self._roll_call_at = self._clock()
