@@ -294,7 +294,7 @@ def test_a_result_waits_for_the_recorders_word_on_the_gas_but_not_for_ever(valke
             intake.judge_overdue()
         return len(alerts.list_alerts(valkey))
 
-    validator.send("xxxx", gas="blank")
+    validator.send("xxxx", gas="flushing")
     validator.send("xxx")
     assert take(11) == 0
     now[0] += PATIENCE_S + 1

@@ -103,9 +103,16 @@ def test_drift_past_its_limit_fires_while_the_lock_holds():
     assert [(one.kind, one.subject) for one in bench.firing] == [("drift", "[39K]+, NaNH3+")]
 
 
-def test_nothing_is_judged_in_a_blank_or_in_half_a_cycle():
+def test_a_standard_shows_a_dead_source_but_its_other_ions_are_no_alarm():
     bench = settled("soil")
-    assert bench.feed(scene("soil", "source"), sample=False) == []
+    assert bench.feed(scene("soil", "interference"), gas="standard") == []
+    assert len(bench.feed(scene("soil", "source") + scene("soil"), gas="standard")) == 1
+    assert [one.kind for one in bench.firing] == ["no_signal"]
+
+
+def test_no_ion_is_missed_in_a_blank_or_in_half_a_cycle():
+    bench = settled("soil")
+    assert bench.feed(scene("soil", "source"), gas="blank") == []
     bench.feed(scene("soil", "source"), complete=False, conditions=["147 laps"])
     (alert,) = bench.firing
     assert alert.kind == "incomplete"

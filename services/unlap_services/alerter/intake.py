@@ -86,7 +86,7 @@ class Intake:
                 conditions=[one.condition.name for one in frame.acquisitions],
                 complete=frame.complete,
                 replayed=header.replayed,
-                sample=(gas or instrument.scheduled_gas(header.time)) == "sample",
+                gas=gas or instrument.scheduled_gas(header.time),
             )
             self._commit(held.delivery, lambda book: judge_cycle(book, verdict, instrument, self._bus.now()))
 

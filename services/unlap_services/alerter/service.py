@@ -25,15 +25,19 @@ _FAREWELL_S = 3.0
 log = logging.getLogger("unlap")
 
 
+def _log(notice: Notice) -> None:
+    log.log(logging.WARNING if notice.firing else logging.INFO, "%s", notice.title)
+
+
 def run(
     bus: Bus, service: str, stop: threading.Event, notify: Sequence[str] = (), *, check_s: float = CHECK_S
 ) -> None:
-    books, consumer = Books(bus), Consumer(bus, Stream.VERDICTS, service, exclusive=True)
+    books, consumer = Books(bus, _log), Consumer(bus, Stream.VERDICTS, service, exclusive=True)
     couriers = [Courier(one, Outbox(books, one.id, service)) for one in open_receivers(notify)]
     failures: list[Exception] = []
 
     def tell(notice: Notice) -> None:
-        log.warning("%s", notice.title)
+        _log(notice)
         for courier in couriers:
             courier.hand(notice)
 

@@ -58,7 +58,7 @@ class Watchman:
         status = read_status(self._bus)
         check = Check(status, self._bus.now(), self._clock() - self._since, self._every_s)
         system = self._books.update(None, partial(self._step, check, partial(check_system, check=check)))
-        self._own.resolved = []
+        self._own.resolved, self._own.silenced_until = [], system.silenced_until
         books = [system]
         for flow in status.instruments:
             rule = partial(check_instrument, flow=flow, check=check, system=system)

@@ -20,7 +20,10 @@ _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
 def register(app: App) -> None:
     alerts = App(
-        name="alerts", help="List, acknowledge, silence and test alerts.", group="Services", sort_key=20
+        name="alerts",
+        help="List, acknowledge, silence and test alerts.\n\nExample: `unlap alerts list`",
+        group="Services",
+        sort_key=20,
     )
     commands: list[Callable[..., None]] = [list_, acknowledge, silence, close, test]
     for order, command in enumerate(commands):
@@ -98,11 +101,10 @@ def silence(
     with running_bus(redis, data) as bus:
         if alert is None:
             alerts.silence_instrument(bus, instrument, seconds)
+            until = bus.now() + seconds if seconds else None
         else:
-            alerts.silence(bus, alert, seconds)
-        print(
-            f"Silenced until {iso(bus.now() + seconds, 'seconds')}." if seconds else "The silence is lifted."
-        )
+            until = alerts.silence(bus, alert, seconds).silenced_until  # its instrument's may last longer
+    print("The silence is lifted." if until is None else f"Silenced until {iso(until, 'seconds')}.")
 
 
 def close(alert: Id, /, *, redis: RunningRedis = None, data: Data = DATA) -> None:

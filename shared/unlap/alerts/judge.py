@@ -16,10 +16,13 @@ from unlap.alerts.pace import clock_step
 from unlap.model.alerts import Alerts, Range
 from unlap.model.instrument import Instrument
 
+_PLAIN_IN = {"standard": ("no_signal", "drift", "failed"), "blank": ("drift", "failed")}
+"""In another gas, ions rightly come and go. So only these findings count there, and nothing resolves."""
+
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
-    """`result` is the assign document. Unless `sample`, a standard or a blank was in the inlet."""
+    """`result` is the assign document. `gas` is what was in the inlet."""
 
     run: str
     cycle: int
@@ -29,7 +32,7 @@ class Verdict:
     conditions: Sequence[str] = ()
     complete: bool = True
     replayed: bool = False
-    sample: bool = True
+    gas: str = "sample"
 
 
 class Amount(BaseModel):
@@ -58,9 +61,14 @@ def judge_cycle(book: Book, verdict: Verdict, instrument: Instrument, now: float
     back_s = book.pace.advance(verdict.run, verdict.cycle, verdict.time, verdict.replayed, now)
     look.add("clock", clock_step(instrument.name, verdict.time, back_s))
     look.add("incomplete", None if verdict.complete else incomplete(instrument, verdict.conditions))
-    if verdict.complete and verdict.sample:
+    if verdict.complete and verdict.gas == "sample":
         watched = book.trails.get("unknown", {})
         judge_ions(look, verdict.result, instrument, book.settings, book.background, watched)
+    elif verdict.complete:
+        judge_ions(
+            other := Look(), verdict.result, instrument, book.settings, book.background.model_copy(), ()
+        )
+        look.findings += [one for one in other.findings if one.kind in _PLAIN_IN.get(verdict.gas, ("drift",))]
     return step(book, look, _moment(book, now, verdict.time, verdict.run, verdict.cycle))
 
 

@@ -41,10 +41,11 @@ class Books:
     """Any process may change a book. Of two that try at once, one reads it again and tries again.
 
     A book that the bus has lost is put back as this object last saw it, so its alerts do not fire anew.
+    `noted` is shown each notice that this object puts out.
     """
 
-    def __init__(self, bus: Bus) -> None:
-        self.bus = bus
+    def __init__(self, bus: Bus, noted: Callable[[Notice], None] = lambda notice: None) -> None:
+        self.bus, self._noted = bus, noted
         self._last: dict[str | None, _Fields] = {}
         self._lock = threading.Lock()
 
@@ -92,6 +93,8 @@ class Books:
         writes += [Write("HSET", _BOOK, pair) for pair in fields.items() if stored.get(pair[0]) != pair[1]]
         if commit(writes) if commit else self.bus.write(owner(instrument), *writes) is not None:
             self._last[instrument] = fields
+            for notice in notices:
+                self._noted(notice)
         return book
 
     def _fetch(self, instrument: str | None) -> tuple[int, _Fields]:
