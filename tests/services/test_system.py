@@ -31,7 +31,7 @@ def gone(processes):
 def test_no_process_is_left_behind(tmp_path, how):
     with System(tmp_path, "demo") as system:
         children = system.children()
-        assert len(children) == 7
+        assert len(children) == 8
         status = system.stop(how)
         if how == signal.SIGKILL:
             wait_for(lambda: gone(children), "the orphans to stop")
@@ -86,7 +86,7 @@ def test_the_users_own_server_with_one_more_decoder(tmp_path, redis_url):
                     lambda: sum(name.startswith("decoder") for name in bus.services()) == 2, "two decoders"
                 )
                 wait_for(lambda: system.cycles("infitof") == 3, "the cycles sent before the start")
-                assert len(system.children()) == 5
+                assert len(system.children()) == 6
             finally:
                 extra.terminate()
         assert (extra.returncode, bus.services()) == (0, set())

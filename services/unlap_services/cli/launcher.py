@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 import webbrowser
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +19,7 @@ from unlap.formats.instrument_file import load_instrument
 from unlap.history.store import HistoryWriter
 from unlap.model.errors import InputError, UnlapError
 from unlap_dashboard.address import Address
+from unlap_services.alerter import check_urls
 from unlap_services.bridge.service import check_source
 from unlap_services.cli.logs import LogFormat
 from unlap_services.cli.process import SUPERVISED, become_service
@@ -37,6 +39,7 @@ class Launch:
     browser: bool
     log_format: LogFormat
     persist: bool = True
+    notify: Sequence[str] = ()
 
 
 def launch(setup: Launch) -> None:
@@ -45,6 +48,7 @@ def launch(setup: Launch) -> None:
     instrument = load_instrument(setup.instrument)
     if instrument.source is not None:
         check_source(instrument, Path(setup.instrument).parent)
+    check_urls(setup.notify)
     setup.address.listen().close()
     folder, supervisor = writable_folder(setup.folder), Supervisor()
     with ExitStack() as stack:
@@ -57,25 +61,31 @@ def launch(setup: Launch) -> None:
         HistoryWriter(folder).close()
         stack.callback(supervisor.stop)
         url = _start_bus(setup, folder, supervisor, stop)
-        roles: dict[str, list[str]] = {"decoder": [], "assigner": [], "validator": []}
-        roles["recorder"] = [f"--data={folder}"]
-        roles["dashboard"] = [
-            f"--data={folder}",
-            f"--port={setup.address.port}",
-            f"--host={setup.address.host}",
-        ]
-        roles["dashboard"] += ["--no-password"] * setup.address.no_password
-        if instrument.source is not None:
-            roles["bridge"] = [f"--instrument={setup.instrument}", f"--data={folder}"]
-        # The address holds a password, so it goes by the environment. Each service is one core's work.
-        environment = {"UNLAP_REDIS": url, SUPERVISED: "1", "OPENBLAS_NUM_THREADS": "1"}
-        environment["UNLAP_LOG_FORMAT"] = setup.log_format
-        for role, options in roles.items():
-            command = [sys.executable, "-P", "-m", "unlap_services", "run", role, *options]
-            supervisor.start(Child(role, command, environment))
+        for child in _services(setup, folder, url, with_bridge=instrument.source is not None):
+            supervisor.start(child)
         _watch(
             setup, supervisor, stop, "" if instrument.source or setup.redis_url else str(folder / "bus.url")
         )
+
+
+def _services(setup: Launch, folder: Path, url: str, *, with_bridge: bool) -> Iterator[Child]:
+    """Addresses hold passwords, so they go by the environment. Each service is one core's work."""
+    data, address = f"--data={folder}", setup.address
+    roles: dict[str, list[str]] = {"decoder": [], "assigner": [], "validator": [], "alerter": []}
+    roles["recorder"] = [data]
+    roles["dashboard"] = [data, f"--port={address.port}", f"--host={address.host}"]
+    roles["dashboard"] += ["--no-password"] * address.no_password
+    if with_bridge:
+        roles["bridge"] = [f"--instrument={setup.instrument}", data]
+    environment = {
+        "UNLAP_REDIS": url,
+        "UNLAP_NOTIFY": " ".join("%20".join(one.split()) for one in setup.notify),
+        "UNLAP_LOG_FORMAT": setup.log_format,
+        "OPENBLAS_NUM_THREADS": "1",
+        SUPERVISED: "1",
+    }
+    for role, options in roles.items():
+        yield Child(role, [sys.executable, "-P", "-m", "unlap_services", "run", role, *options], environment)
 
 
 def _start_bus(setup: Launch, folder: Path, supervisor: Supervisor, stop: threading.Event) -> str:

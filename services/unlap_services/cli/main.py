@@ -32,7 +32,13 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
 for group, commands in _COMMANDS.items():
     for order, command in enumerate(commands):
         app.command(command, group=group, sort_key=order)
-decode = App(name="decode", help="Decode a Hadamard record or a pick-up trace.", group="On files", sort_key=9)
+decode = App(
+    name="decode",
+    help="Decode a Hadamard record or a pick-up trace.\n\n"
+    "Example: `unlap decode hadamard record.csv --instrument ht-tof`",
+    group="On files",
+    sort_key=9,
+)
 decode.command(decoders.hadamard)
 decode.command(decoders.icd)
 app.command(decode)

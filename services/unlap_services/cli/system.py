@@ -48,6 +48,7 @@ def up(
     port: opt.Port = opt.PORT,
     data: opt.Data = opt.DATA,
     redis: opt.OptionalRedis = None,
+    notify: opt.Notify = None,
     no_browser: opt.NoBrowser = False,
     host: opt.Host = opt.HOST,
     no_password: opt.NoPassword = False,
@@ -60,16 +61,18 @@ def up(
     from unlap_dashboard.address import Address
     from unlap_services.cli.launcher import Launch, launch
 
-    launch(Launch(instrument, Address(host, port, no_password), data, redis, not no_browser, log_format))
+    address = Address(host, port, no_password)
+    launch(Launch(instrument, address, data, redis, not no_browser, log_format, notify=notify or ()))
 
 
 def run(
-    role: Literal["bridge", "decoder", "assigner", "validator", "recorder", "dashboard"],
+    role: Literal["bridge", "decoder", "assigner", "validator", "recorder", "alerter", "dashboard"],
     /,
     *,
     redis: opt.Redis,
     instrument: Annotated[str | None, Parameter(help="For the bridge.", env_var="UNLAP_INSTRUMENT")] = None,
     data: opt.Data = opt.DATA,
+    notify: opt.Notify = None,
     port: opt.Port = opt.PORT,
     host: opt.Host = opt.HOST,
     no_password: opt.NoPassword = False,
@@ -104,6 +107,8 @@ def run(
             module.run(bus, stop, load_instrument(str(instrument)), Path(str(instrument)).parent, data)
         elif role == "recorder":
             module.run(bus, service, stop, writable_folder(data))
+        elif role == "alerter":
+            module.run(bus, service, stop, notify or ())
         else:
             module.run(bus, service, stop)
 
