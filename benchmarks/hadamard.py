@@ -1,12 +1,9 @@
 """The inverse transform beside FFT routes and fht-cpu, and records through the real services."""
 
-import os
-import subprocess
-import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable
-from contextlib import closing
 from functools import partial
 from pathlib import Path
 
@@ -16,9 +13,9 @@ from scipy.signal import max_len_seq
 
 import unlap
 from measure import report, seconds
-from unlap.bus.client import Bus, BusError
+from rig import WORKERS, Server, Services
+from unlap.bus.client import Bus
 from unlap.bus.keys import Stream
-from unlap.bus.server import prepare_server
 from unlap.hadamard.transform import Inverse
 from unlap.model.sequence import GateSequence, from_taps, from_text
 from unlap.simulate.records import GateFault, expected_record, transmission
@@ -116,36 +113,18 @@ def stream(bus: Bus, publisher: Publisher, rate_hz: float | None) -> tuple[float
 
 
 def services(persist: bool) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        server = prepare_server(Path(folder), persist=persist)
-        children = [subprocess.Popen(server.command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)]
-        try:
-            with children[0].stdin as settings:
-                settings.write(server.settings.encode())
-            with closing(Bus.connect(server.url)) as bus:
-                for _ in range(100):
-                    try:
-                        bus.ping()
-                        break
-                    except BusError:
-                        time.sleep(0.05)
-                for role in ("decoder", "assigner", "validator", "recorder"):
-                    command = [sys.executable, "-m", "unlap_services", "run", role, "--data", folder]
-                    children.append(subprocess.Popen(command, env=os.environ | {"UNLAP_REDIS": server.url}))
-                case = f"16382-bin records, persistence {'on' if persist else 'off'}"
-                with Publisher(
-                    bus, unlap.load_instrument("ht-tof"), threading.Event(), "replay"
-                ) as publisher:
-                    _, left = stream(bus, publisher, INSTRUMENT_HZ)
-                    rate, _ = stream(bus, publisher, None)
-                report(
-                    f"{case}, at 1526/s", f"{left} frames waiting after {RUN_S} s", "no backlog", left <= 2
-                )
-                report(f"{case}, flat out", f"{rate:.0f} records/s", "1526", rate >= INSTRUMENT_HZ)
-        finally:
-            for child in reversed(children):
-                child.terminate()
-                child.wait()
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Server("valkey", Path(folder), persist=persist) as server,
+        Services(Path(folder), server.url) as workers,
+        Publisher(server.bus, unlap.load_instrument("ht-tof"), threading.Event(), "replay") as publisher,
+    ):
+        workers.start_all(*WORKERS)
+        case = f"16382-bin records, persistence {'on' if persist else 'off'}"
+        _, left = stream(server.bus, publisher, INSTRUMENT_HZ)
+        report(f"{case}, at 1526/s", f"{left} frames waiting after {RUN_S} s", "no backlog", left <= 2)
+        rate, _ = stream(server.bus, publisher, None)
+        report(f"{case}, flat out", f"{rate:.0f} records/s", "1526", rate >= INSTRUMENT_HZ)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
+_PATHS = filter(None, [str(HERE.parent / "tests"), os.environ.get("PYTHONPATH")])  # for the tests' rig
+ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(_PATHS)}
 
 
 def main() -> None:
@@ -14,9 +16,7 @@ def main() -> None:
         sys.exit(f"no benchmark is named {', '.join(unknown)}; there are {', '.join(known)}")
     for name in sys.argv[1:] or known:
         print(f"\n## {name}", flush=True)
-        subprocess.run(
-            [sys.executable, HERE / f"{name}.py"], check=True, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-        )
+        subprocess.run([sys.executable, HERE / f"{name}.py"], check=True, env=os.environ | ENVIRONMENT)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 import json
 import os
 import shutil
-import subprocess
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,9 +8,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from helpers import free_port, skip_unless, wait_for
-from unlap.bus.client import Bus, BusError
-from unlap.bus.server import prepare_server
+from helpers import skip_unless
+from rig import Server
+from unlap.bus.client import Bus
 from unlap_services.cli.main import main
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared"
@@ -57,38 +56,19 @@ def cli(capsys):
     return run
 
 
-def _serve(command, settings, url):
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as server:
-        server.stdin.write(settings.encode())
-        server.stdin.close()
-
-        def answers():
-            try:
-                bus.ping()
-            except BusError:
-                return False
-            return True
-
-        try:
-            with closing(Bus.connect(url)) as bus:
-                wait_for(answers, "the server")
-            yield url
-        finally:
-            server.kill()
-
-
 @pytest.fixture(scope="session")
 def valkey_url(tmp_path_factory):
-    server = prepare_server(tmp_path_factory.mktemp('a "folder" é'), persist=False)
-    yield from _serve(server.command, server.settings, server.url)
+    with Server("valkey", tmp_path_factory.mktemp('a "folder" é'), persist=False) as server:
+        yield server.url
 
 
 @pytest.fixture(scope="session")
 def redis_url(tmp_path_factory):
+    """With no password."""
     skip_unless(shutil.which("redis-server"), "redis-server is not installed")
-    port = free_port()
-    settings = f'bind 127.0.0.1\nport {port}\nsave ""\ndir "{tmp_path_factory.mktemp("redis")}"\n'
-    yield from _serve(["redis-server", "-"], settings, f"redis://127.0.0.1:{port}")
+    with Server("redis", tmp_path_factory.mktemp("redis"), persist=False) as server:
+        server.bus.client.config_set("requirepass", "")
+        yield f"redis://{server.url.partition('@')[2]}"
 
 
 @pytest.fixture

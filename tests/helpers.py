@@ -3,11 +3,8 @@
 import json
 import os
 import signal
-import socket
 import subprocess
-import sys
 import threading
-import time
 import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
@@ -18,12 +15,14 @@ import psutil
 import pytest
 
 import unlap
+from rig import UNLAP as UNLAP
+from rig import free_port as free_port
+from rig import wait_for as wait_for
 from unlap.bus.frames import decode_acquisition
 from unlap.bus.keys import Stream, key
 from unlap_services.bridge import service
 
 EXAMPLE = Path(unlap.__file__).parent / "examples" / "hondo-2021.csv"
-UNLAP = [sys.executable, "-m", "unlap_services"]
 
 # Table 2 of Hondo & Toyoda (2021): laps in the half-cycle mode and at 24, 30 and 50 laps of CO2+.
 PUBLISHED_LAPS = {
@@ -42,19 +41,6 @@ def skip_unless(present, reason):
     """In CI nothing may be skipped: what is missing there is a failure."""
     if not present:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
-
-
-def wait_for(condition, what, timeout_s=90):
-    deadline = time.monotonic() + timeout_s
-    while not (result := condition()):
-        assert time.monotonic() < deadline, f"timed out waiting for {what}"
-        time.sleep(0.05)
-    return result
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 def run_unlap(*arguments, **options):
