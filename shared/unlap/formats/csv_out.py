@@ -2,7 +2,8 @@
 
 import csv
 import io
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
 
 from unlap.formats.text import PathLike, write_text
 from unlap.model.arrays import Floats
@@ -16,6 +17,12 @@ def write_columns(path: PathLike, columns: Mapping[str, Floats]) -> None:
 
 def write_rows(path: PathLike, rows: Iterable[Iterable[object]]) -> None:
     write_text(path, csv_text(rows))
+
+
+def write_many_rows(path: PathLike, rows: Iterator[Iterable[object]], *, ascii_only: bool) -> None:
+    """As `write_rows`, without holding them all."""
+    pieces = iter(lambda: csv_text(itertools.islice(rows, 10_000)).removeprefix("\ufeff"), "")
+    write_text(path, itertools.chain(["" if ascii_only else "\ufeff"], pieces))
 
 
 def csv_text(rows: Iterable[Iterable[object]]) -> str:

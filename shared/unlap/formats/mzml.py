@@ -6,9 +6,11 @@ By hand, since the mzML writers on offer are either very large or fetch their vo
 import base64
 import hashlib
 import re
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
+from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
@@ -28,22 +30,40 @@ class Scan:
     intensity: Sequence[float | None]
 
 
-def write_mzml(path: PathLike, scans: Sequence[Scan], instrument: str, sign: int) -> None:
+def write_mzml(path: PathLike, scans: Iterable[Scan], instrument: str, sign: int, started: str = "") -> int:
+    """Gives the number of scans. `started` is the run's ISO time.
+
+    The head states that number, so the scans wait in a temporary file.
+    """
     # All ASCII, so that the index's offsets in bytes are those in characters.
     name = quoteattr(_NOT_XML.sub("?", instrument)).encode("ascii", "xmlcharrefreplace").decode()
-    parts = [_head(name, len(scans))]
-    offsets, size = [], len(parts[0])
-    for index, scan in enumerate(scans):
-        offsets.append(f'<offset idRef="scan={index + 1}">{size}</offset>\n')
-        parts.append(_spectrum(index, scan, sign))
-        size += len(parts[-1])
-    text = "".join(parts) + "</spectrumList>\n</run>\n</mzML>\n"
-    text += (
-        f'<indexList count="1">\n<index name="spectrum">\n{"".join(offsets)}</index>\n</indexList>\n'
-        f"<indexListOffset>{len(text)}</indexListOffset>\n<fileChecksum>"
-    )
-    checksum = hashlib.sha1(text.encode(), usedforsecurity=False).hexdigest()
-    write_text(path, f"{text}{checksum}</fileChecksum>\n</indexedmzML>\n")
+    sizes: list[int] = []
+
+    def body() -> Iterator[str]:
+        with tempfile.SpooledTemporaryFile(2**24, "w+", newline="", dir=str(Path(path).parent)) as waiting:
+            sizes.extend(waiting.write(_spectrum(index, scan, sign)) for index, scan in enumerate(scans))
+            yield (head := _head(name, len(sizes), started))
+            waiting.seek(0)
+            yield from iter(lambda: waiting.read(2**20), "")
+        yield (tail := "</spectrumList>\n</run>\n</mzML>\n")
+        yield '<indexList count="1">\n<index name="spectrum">\n'
+        offset = len(head)
+        for number, size in enumerate(sizes, 1):
+            yield f'<offset idRef="scan={number}">{offset}</offset>\n'
+            offset += size
+        yield "</index>\n</indexList>\n"
+        yield f"<indexListOffset>{offset + len(tail)}</indexListOffset>\n<fileChecksum>"
+
+    write_text(path, _with_checksum(body()))
+    return len(sizes)
+
+
+def _with_checksum(pieces: Iterable[str]) -> Iterator[str]:
+    checksum = hashlib.sha1(usedforsecurity=False)
+    for piece in pieces:
+        checksum.update(piece.encode())
+        yield piece
+    yield f"{checksum.hexdigest()}</fileChecksum>\n</indexedmzML>\n"
 
 
 def _term(number: int, name: str, value: object = "", unit: tuple[str, str] | None = None) -> str:
@@ -54,7 +74,8 @@ def _term(number: int, name: str, value: object = "", unit: tuple[str, str] | No
 _KIND = _term(1000579, "MS1 spectrum") + _term(1000127, "centroid spectrum")
 
 
-def _head(quoted_name: str, count: int) -> str:
+def _head(quoted_name: str, count: int, started: str) -> str:
+    stamp = started and f' startTimeStamp="{started}"'
     return f"""<?xml version="1.0" encoding="utf-8"?>
 <indexedmzML xmlns="http://psi.hupo.org/ms/mzml">
 <mzML xmlns="http://psi.hupo.org/ms/mzml" version="1.1.0">
@@ -73,7 +94,7 @@ URI="http://purl.obolibrary.org/obo/ms.obo"/>
 <dataProcessingList count="1"><dataProcessing id="unwrapping"><processingMethod order="0" softwareRef="unlap">
 {_term(1000035, "peak picking")}
 </processingMethod></dataProcessing></dataProcessingList>
-<run id="run" defaultInstrumentConfigurationRef="instrument">
+<run id="run" defaultInstrumentConfigurationRef="instrument"{stamp}>
 <spectrumList count="{count}" defaultDataProcessingRef="unwrapping">
 """
 

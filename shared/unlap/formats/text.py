@@ -5,6 +5,7 @@ import locale
 import os
 import re
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
 
 from unlap.model.errors import InputError
@@ -46,12 +47,13 @@ def read_text(path: PathLike, limit: int = MAX_TEXT_BYTES) -> tuple[str, tuple[s
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " "), notes
 
 
-def write_text(path: PathLike, text: str) -> None:
-    """Through a draft beside it, so that a full disk cannot cost the file that was there."""
+def write_text(path: PathLike, text: str | Iterable[str]) -> None:
+    """Whole or in pieces. Through a draft, so that a full disk cannot cost the file that was there."""
     target = Path(path).resolve()
     draft = target.with_name(f".{target.name[:200]}.draft") if target.is_file() else Path(path)
     try:
-        draft.write_text(text, encoding="utf-8", newline="")
+        with draft.open("w", encoding="utf-8", newline="") as file:
+            file.writelines([text] if isinstance(text, str) else text)
         if draft != Path(path):
             shutil.copymode(target, draft)
             draft.replace(target)
