@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 
 from unlap.bus.client import Bus
 from unlap.bus.frames import FrameError, ResultFrame, decode_result
-from unlap.history.store import HistoryReader, Point
+from unlap.history.reader import HistoryReader
+from unlap.history.rows import Point
 from unlap.model.errors import UnlapError
 
 REQUIRED = ("decoder", "assigner", "validator", "recorder")
@@ -91,7 +92,7 @@ class Feed:
 
     def _trends(self, live: Live) -> dict[str, tuple[str, list[Point]]]:
         formulae = [ion["formula"] for ion in live.frame.assignment["ions"] if ion["formula"]][:MAX_TRENDS]
-        trends = {
-            one: self._history.trend(live.frame.header.instrument, one, last=TREND_POINTS) for one in formulae
-        }
-        return {formula: trend for formula, trend in trends.items() if trend is not None}
+        header = live.frame.header
+        found = (self._history.find_series(header.instrument, one, "signal") for one in formulae)
+        window = (header.time - TREND_POINTS, header.time + 1, TREND_POINTS)
+        return {one.name: (one.unit, self._history.thinned(one, *window)) for one in found if one}

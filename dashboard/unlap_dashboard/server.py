@@ -10,7 +10,7 @@ import panel as pn
 from tornado.ioloop import IOLoop
 
 from unlap.bus.client import Bus
-from unlap.history.store import HistoryReader
+from unlap.history.reader import HistoryReader
 from unlap_dashboard.access import Gate
 from unlap_dashboard.address import Address, is_loopback, password
 from unlap_dashboard.feed import Feed

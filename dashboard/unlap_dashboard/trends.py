@@ -6,7 +6,7 @@ import numpy as np
 from bokeh.models import BasicTicker, BasicTickFormatter, ColumnDataSource, DatetimeTickFormatter
 from bokeh.plotting import figure
 
-from unlap.history.store import Point
+from unlap.history.rows import Point
 from unlap.plots.spectrum import STATUS_COLOURS
 from unlap_dashboard.feed import TREND_POINTS
 

@@ -1,5 +1,6 @@
-"""The recorder: every result and every loss into the history, once, with a receipt for the bridge."""
+"""The recorder: every result and every event into the history, once, with a receipt for the bridge."""
 
+import logging
 import threading
 import time
 from contextlib import closing
@@ -7,22 +8,28 @@ from pathlib import Path
 
 from unlap.bus.client import Bus
 from unlap.bus.consumer import Consumer, Delivery
-from unlap.bus.events import Event, decode_event
+from unlap.bus.events import Event, decode_event, encode_event, for_alerter
 from unlap.bus.frames import FrameError, Reading, decode_result
 from unlap.bus.keys import Stream, receipt
 from unlap.bus.scripts import remember
 from unlap.bus.status import report_losses
 from unlap.history.losses import Lost, by_reason
-from unlap.history.store import Cycle, HistoryWriter
+from unlap.history.rows import Cycle
+from unlap.history.store import HistoryError, HistoryWriter, Recorded
+from unlap.model.marks import MarkCommand, check_note
+from unlap.model.spectrum import Peaks
 from unlap_services.worker import consume
 
 _REPORT_S = 2.0
+_TURN_S, _REST_S, _REST_AFTER_ERROR_S = 0.05, 0.5, 60.0
+
+log = logging.getLogger("unlap")
 
 
 class Recorder:
     def __init__(self, consumer: Consumer, history: HistoryWriter) -> None:
         self._consumer, self._history = consumer, history
-        self._reported = -_REPORT_S
+        self._reported, self._settle_at = -_REPORT_S, 0.0
 
     def take(self, delivery: Delivery) -> None:
         if delivery.stream == Stream.EVENTS:
@@ -30,34 +37,85 @@ class Recorder:
         else:
             self._take_result(delivery)
 
-    def report(self) -> None:
+    def between_frames(self) -> None:
+        self._report()
+        if time.monotonic() >= self._settle_at:
+            self._settle()
+
+    def _report(self) -> None:
         """Again and again, since the bus may lose its copy, and a gap becomes a loss with time."""
         if time.monotonic() - self._reported >= _REPORT_S:
             for instrument in self._consumer.instruments:
                 report_losses(self._consumer.bus, instrument, by_reason(self._history.losses(instrument)))
             self._reported = time.monotonic()
 
+    def _settle(self) -> None:
+        """Revise, thin and prune, in short turns that leave frames at least half of the time."""
+        started = time.monotonic()
+        try:
+            while (more := self._history.settle()) and time.monotonic() - started < _TURN_S:
+                pass
+            rest_s = time.monotonic() - started if more else _REST_S
+        except HistoryError:
+            raise
+        except Exception:  # recording matters more
+            log.exception("old amounts cannot be revised, and recording goes on without")
+            rest_s = _REST_AFTER_ERROR_S
+        self._settle_at = time.monotonic() + rest_s
+
     def _take_result(self, delivery: Delivery) -> None:
         frame = decode_result(delivery.data)
         header = frame.header
         result = frame.assignment | {"conditions": [one.condition.brief() for one in frame.acquisitions]}
         identity = (header.instrument, header.run, header.cycle, header.time, header.description)
-        unit = next((one.spectrum.unit for one in frame.acquisitions if one.spectrum), "intensity")
-        description = self._consumer.bus.description(header.instrument, header.description).document()
-        self._history.record(Cycle(*identity, header.simulated, frame.complete, result), description, unit)
-        self._consumer.finish([delivery], writes=[remember("settled", receipt(header.run, header.cycle))])
+        cycle = Cycle(*identity, header.simulated, frame.complete, result)
+        instrument = self._consumer.bus.description(header.instrument, header.description)
+        decoded = [
+            (one.condition, Peaks([]) if one.peaks is None else one.peaks, one.spectrum)
+            for one in frame.acquisitions
+        ]
+        writes = [remember("settled", receipt(header.run, header.cycle))]
+        if recorded := self._history.record(cycle, instrument, decoded):
+            writes.append(for_alerter(encode_event(amounts_event(cycle, recorded)), self._consumer.alive))
+        self._consumer.finish([delivery], writes=writes)
 
     def _take_event(self, delivery: Delivery, event: Event) -> None:
-        if event.kind != "loss":
-            raise FrameError(f"this unlap knows no event {event.kind!r:.40}; upgrade")
-        with Reading():
-            lost = Lost.model_validate(event.body | {"time": event.time})
-        self._history.record_loss(delivery.instrument, lost)
-        self._consumer.finish([delivery], writes=[remember("settled", event.id)])
+        name, writes = delivery.instrument, []
+        match event.kind:
+            case "loss":
+                with Reading():
+                    lost = Lost.model_validate(event.body | {"time": event.time})
+                self._history.record_loss(name, lost)
+                writes.append(remember("settled", event.id))
+            case "mark":
+                with Reading():
+                    command = MarkCommand.model_validate(event.body)
+                self._history.record_mark(name, event.id, command, event.time)
+            case "note":
+                self._history.record_note(name, event.id, event.time, check_note(event.body.get("text")))
+            case "alert":
+                self._history.record_alerts(event.body, event.time)
+            case _:
+                raise FrameError(f"this unlap knows no event {event.kind!r:.40}; upgrade")
+        self._consumer.finish([delivery], writes=writes)
+
+
+def amounts_event(cycle: Cycle, recorded: Recorded) -> Event:
+    """For the alerter."""
+    amounts = [
+        {"name": name, "quantity": quantity, "unit": unit}
+        | {"value": point.value, "sigma": point.sigma, "status": point.status, "flag": point.flag}
+        for name, quantity, unit, point in recorded.readings
+        if name
+    ]
+    body = {"run": cycle.run, "cycle": cycle.number, "description": cycle.description, "gas": recorded.gas}
+    return Event(
+        cycle.instrument, "amounts", cycle.time, body | {"amounts": amounts}, f"{cycle.run}/{cycle.number}"
+    )
 
 
 def run(bus: Bus, service: str, stop: threading.Event, folder: Path) -> None:
     consumer = Consumer(bus, (Stream.RESULTS, Stream.EVENTS), service)
     with closing(HistoryWriter(folder)) as history:
         recorder = Recorder(consumer, history)
-        consume(consumer, recorder.take, stop, recorder.report)
+        consume(consumer, recorder.take, stop, recorder.between_frames)

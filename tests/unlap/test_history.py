@@ -5,19 +5,24 @@ from pathlib import Path
 import pytest
 
 from unlap import InputError
-from unlap.history.store import Cycle, HistoryReader, HistoryWriter
+from unlap.history.reader import HistoryReader
+from unlap.history.rows import Cycle
+from unlap.history.store import HistoryWriter
+from unlap.model.instrument import Instrument
 
 FIXTURES = Path(__file__).parent / "histories"
 
 
 def cycle(number, time, run="r", status="validated", instrument="lab"):
     ion = {"formula": "CO2+", "status": status, "intensity": 100.0 + number, "intensity_sigma": 3.0}
+    ion |= {"intensity": None} if status == "failed" else {}
+    ion |= {"peaks": [], "mz": 43.99, "exact_mz": 43.99}
     return Cycle(instrument, run, number, time, "d", False, True, {"ions": [ion], "unassigned": []})
 
 
 def record(folder, *cycles):
     with closing(HistoryWriter(folder)) as history:
-        return [history.record(one, {"name": one.instrument}, "counts") for one in cycles]
+        return [bool(history.record(one, Instrument(name=one.instrument), [])) for one in cycles]
 
 
 def test_a_cycle_is_recorded_once_and_counted_over_all_runs(tmp_path):
@@ -34,11 +39,10 @@ def test_the_latest_cycle_survives_overtaking_and_a_clock_that_steps_back(tmp_pa
 def test_a_failed_point_is_a_gap(tmp_path):
     record(tmp_path, cycle(0, 10), cycle(1, 11, status="failed"), cycle(2, 12))
     history = HistoryReader(tmp_path)
-    unit, points = history.trend("lab", "CO2+")
-    assert (unit, [point.value for point in points]) == ("counts", [100, None, 102])
-    assert [point.time for point in history.trend("lab", "CO2+", 10.5, 11.5)[1]] == [11]
-    assert [point.time for point in history.trend("lab", "CO2+", last=2)[1]] == [11, 12]
-    assert history.trend("lab", "Ar+") is None
+    series = history.find_series("lab", "CO2+")
+    assert [point.value for point in next(history.points(series))] == [100, None, 102]
+    assert [point.time for point in next(history.points(series, 10.5, 11.5))] == [11]
+    assert history.find_series("lab", "Ar+") is None
 
 
 def test_reading_makes_no_file(tmp_path):
@@ -69,4 +73,7 @@ def test_the_history_of_every_release_opens_whole(tmp_path, dump):
     history = HistoryReader(tmp_path)
     assert [row[:2] for row in history.instruments()] == [("infitof", 2), ("lab", 1)]
     assert [peak["lap"] for peak in history.latest("infitof").result["ions"][-1]["peaks"]] == [0, 24, 30, 50]
-    assert [point.value for point in history.trend("infitof", "CO2+")[1]] == [1387, 1387]
+    assert [point.value for point in next(history.points(history.find_series("infitof", "CO2+")))] == [
+        1387,
+        1387,
+    ]

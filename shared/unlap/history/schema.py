@@ -1,9 +1,10 @@
 """The history file's tables, and its version."""
 
 import sqlite3
+from contextlib import ExitStack, closing
 from pathlib import Path
 
-from unlap.history import losses
+from unlap.history import alerts, amounts, losses, marks, retention, signals, spectra, summaries
 from unlap.model.errors import InputError
 
 FILE_NAME = "history.sqlite"
@@ -55,36 +56,84 @@ CREATE TABLE points (
     PRIMARY KEY (series, time, cycle)
 ) WITHOUT ROWID
 """
-_STEPS = [_VERSION_1.split(";"), [losses.TABLE, losses.FROM_CYCLES]]
+_POINT_COLUMNS = ("flag TEXT NOT NULL DEFAULT ''", "detection_limit REAL")
+_NEW_TABLES = ";".join(
+    [
+        losses.TABLE,
+        *(part.TABLES for part in (alerts, amounts, marks, retention, signals, spectra, summaries)),
+    ]
+).split(";")
+_VERSION_2 = [
+    *_NEW_TABLES,
+    *(f"ALTER TABLE points ADD COLUMN {column}" for column in _POINT_COLUMNS),
+    "CREATE INDEX cycles_by_time ON cycles (run, time)",
+    losses.FROM_CYCLES,
+    retention.FROM_CYCLES,
+    f"INSERT INTO unsummarised {summaries.ALL_BUCKETS}",
+]
+_STEPS = [_VERSION_1.split(";"), _VERSION_2]
 """What takes a file from each version to the next. A new file goes through them all."""
 
+_READ_VERSION_1 = [
+    *(statement.replace("CREATE TABLE", "CREATE TEMP TABLE") for statement in _NEW_TABLES),
+    "CREATE TEMP VIEW points AS SELECT *, '' AS flag, NULL AS detection_limit FROM main.points",
+    "DROP TABLE unsummarised",
+    f"CREATE TEMP VIEW unsummarised AS {summaries.ALL_BUCKETS}",
+]
+"""Stand-ins, in one connection's memory, that make an old file look like a new one and leave it as it is."""
 
-def is_blank(connection: sqlite3.Connection, path: Path) -> bool:
-    """Whether the file has no tables yet. One that is not ours, or is newer, is refused untouched."""
+_WAL_BYTES = 4 * 2**20
+
+
+def _version(connection: sqlite3.Connection, path: Path) -> int:
+    """0 for a file with no tables yet. One that is not ours, or is newer, is refused untouched."""
     application, version, tables = connection.execute(
         "SELECT * FROM pragma_application_id, pragma_user_version, (SELECT count(*) FROM sqlite_master)"
     ).fetchone()
-    if tables and application != APPLICATION_ID:
+    if tables and (application != APPLICATION_ID or version < 1):
         raise InputError(f"{path}: is a database of another program")
     if version > VERSION:
         raise InputError(f"{path}: has version {version}, and this unlap reads up to {VERSION}; upgrade")
-    return not tables
+    return int(version) if tables else 0
 
 
 def prepare(connection: sqlite3.Connection, path: Path) -> None:
     """Make the tables, or bring an older file up to date, in one transaction."""
-    if is_blank(connection, path):
-        connection.execute("PRAGMA journal_mode = WAL")
-    if _version(connection) == VERSION:
+    if (version := _version(connection, path)) == 0:
+        connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
+    connection.execute("PRAGMA journal_mode = WAL")
+    connection.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
+    if version == VERSION:
         return
     with connection:
         connection.execute("BEGIN IMMEDIATE")
-        for step in _STEPS[_version(connection) :]:  # another recorder may have been quicker
+        for step in _STEPS[_version(connection, path) :]:  # another recorder may have been quicker
             for statement in step:
                 connection.execute(statement)
         connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
         connection.execute(f"PRAGMA user_version = {VERSION}")
 
 
-def _version(connection: sqlite3.Connection) -> int:
-    return int(connection.execute("PRAGMA user_version").fetchone()[0])
+def open_to_read(path: Path) -> sqlite3.Connection:
+    """A connection that sees the file as of one moment. With no history yet, it sees an empty one."""
+    if path.exists():
+        with ExitStack() as stack:
+            connection = sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True, isolation_level=None)
+            stack.callback(connection.close)
+            connection.execute("PRAGMA temp_store = MEMORY")
+            connection.execute("BEGIN")
+            if version := _version(connection, path):
+                for statement in _READ_VERSION_1 if version == 1 else ():
+                    connection.execute(statement)
+                stack.pop_all()
+                return connection
+    connection = sqlite3.connect(":memory:", isolation_level=None)
+    prepare(connection, path)
+    return connection
+
+
+def copy_to(path: Path, copy: Path) -> None:
+    """Compactly, and as of one moment. The recorder carries on meanwhile."""
+    with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as connection:
+        _version(connection, path)
+        connection.execute("VACUUM INTO ?", [str(copy)])

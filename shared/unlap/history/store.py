@@ -1,175 +1,185 @@
-"""Writes cycles to the history, and reads them back."""
+"""Writes the history. Each cycle, loss, mark, note or alert is one transaction."""
 
 import json
+import math
 import sqlite3
+import time
 import zlib
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from unlap.history import marks, retention, summaries
+from unlap.history.alerts import store_alerts
+from unlap.history.amounts import AmountKeeper
 from unlap.history.losses import Lost, enter_lost, enter_recorded, read_losses
-from unlap.history.schema import FILE_NAME, is_blank, prepare
+from unlap.history.points import POINT_BYTES, PointWriter
+from unlap.history.readings import own_readings
+from unlap.history.rows import Cycle, Reading
+from unlap.history.schema import FILE_NAME, prepare
+from unlap.history.spectra import keep_if_due
 from unlap.model.errors import InputError, UnlapError
+from unlap.model.instrument import Instrument
+from unlap.model.marks import MarkCommand
+from unlap.model.monitoring import History
+from unlap.quantify.signals import Decoded, measure
 
 
 class HistoryError(UnlapError):
-    """The file is locked, or its disk is full or away. Trying again later may work."""
+    """The file is locked or damaged, or its disk is full or away. Trying again later may work."""
 
 
 @dataclass(frozen=True, slots=True)
-class Cycle:
-    """`result` is the document of `unlap assign`, with the cycle's `conditions`."""
+class Recorded:
+    """What a cycle added: its own points, and the fluxes of a closure that it follows."""
 
-    instrument: str
-    run: str
-    number: int
-    time: float
-    description: str
-    simulated: bool
-    complete: bool
-    result: dict[str, Any]
-
-
-@dataclass(frozen=True, slots=True)
-class Point:
-    time: float
-    value: float | None
-    sigma: float | None
-    status: str
+    gas: str
+    readings: list[Reading]
 
 
 @contextmanager
-def _guard(path: Path) -> Iterator[None]:
+def guard(path: Path, damaged: type[UnlapError] = InputError) -> Iterator[None]:
+    """`damaged` is what a file that is no database raises."""
     try:
         yield
     except sqlite3.OperationalError as error:
         raise HistoryError(f"{path}: {error}") from None
     except sqlite3.DatabaseError as error:
-        raise InputError(f"{path}: {error}; move it aside to start a new history") from None
+        if type(error) is not sqlite3.DatabaseError:
+            raise InputError(f"{path}: cannot store this: {error}") from None
+        raise damaged(f"{path}: {error}; move it aside to start a new history") from None
 
 
 class HistoryWriter:
     def __init__(self, folder: Path) -> None:
         self.path = folder / FILE_NAME
-        with _guard(self.path):
+        with guard(self.path):
             self._connection = sqlite3.connect(self.path, timeout=10, isolation_level=None)
             try:
                 prepare(self._connection, self.path)
             except BaseException:
                 self.close()
                 raise
+        self._points = PointWriter(self._connection)
+        self._amounts = AmountKeeper(self._connection, self._points)
+        self._version: object = None
+        self._grown: dict[str, float] = {}
+        self._to_prune: dict[str, tuple[History, float]] = {}
 
     def close(self) -> None:
         self._connection.close()
 
-    def record(self, cycle: Cycle, description: dict[str, Any], unit: str) -> bool:
-        """Store a cycle and its targets' signals, in `unit`. False if the cycle is there already."""
-        execute = self._connection.execute
-        result = zlib.compress(json.dumps(cycle.result, allow_nan=False).encode())
-        with _guard(self.path), self._connection:
-            execute("BEGIN IMMEDIATE")
-            run = self._run(cycle.instrument, cycle.run, cycle.time)
-            if not enter_recorded(self._connection, run, cycle.number):
-                return False
-            added = execute(
-                "INSERT INTO cycles VALUES (NULL, ?, ?, ?, ?, ?, ?)",
-                (run, cycle.number, cycle.time, cycle.description, cycle.complete, result),
-            )
-            execute(
-                "UPDATE runs SET cycles = cycles + 1, last_time = max(last_time * (cycles > 0), ?), "
-                "last_row = ?, simulated = ? WHERE id = ?",
-                (cycle.time, added.lastrowid, cycle.simulated, run),
-            )
-            execute(
-                "INSERT OR IGNORE INTO descriptions VALUES (?, ?, ?)",
-                (cycle.instrument, cycle.description, json.dumps(description)),
-            )
-            for ion in cycle.result["ions"]:
-                if ion["formula"] is not None:
-                    self._add_point(cycle, added.lastrowid, ion, unit)
-        return True
+    def record(self, cycle: Cycle, instrument: Instrument, decoded: Sequence[Decoded]) -> Recorded | None:
+        """None if the cycle has been recorded before, even if it was deleted since."""
+        with self._transaction():
+            if (readings := self._add(cycle, instrument, decoded)) is None:
+                return None
+            gas, amounts = self._amounts.of_new_cycle(cycle, instrument)
+        return Recorded(gas, readings + amounts)
+
+    def record_all(self, cycles: Iterable[tuple[Cycle, Instrument, Sequence[Decoded]]]) -> None:
+        """Many at once, and several times faster. Their amounts are left to `settle`."""
+        spans: dict[str, list[float]] = {}
+        with self._transaction():
+            for one in cycles:
+                self._add(*one)
+                spans.setdefault(one[0].instrument, []).append(one[0].time)
+            for name, times in spans.items():
+                self._amounts.unsettle(name, min(times), max(times) + 1, 0)
 
     def record_loss(self, instrument: str, lost: Lost) -> None:
-        with _guard(self.path), self._connection:
-            self._connection.execute("BEGIN IMMEDIATE")
+        with self._transaction():
             enter_lost(self._connection, self._run(instrument, lost.run, lost.time), lost)
 
+    def record_mark(self, instrument: str, id: str, command: MarkCommand, given: float) -> None:
+        with self._transaction():
+            self._amounts.remarked(
+                instrument, marks.add_command(self._connection, instrument, id, command, given)
+            )
+
+    def record_note(self, instrument: str, id: str, time: float, text: str) -> None:
+        with self._transaction():
+            self._connection.execute(
+                "INSERT OR IGNORE INTO notes VALUES (?, ?, ?, ?)", (instrument, time, id, text)
+            )
+
+    def record_alerts(self, body: dict[str, Any], time: float) -> None:
+        with self._transaction():
+            store_alerts(self._connection, body, time)
+
     def losses(self, instrument: str) -> list[Lost]:
-        with _guard(self.path):
+        with guard(self.path, HistoryError):
             return read_losses(self._connection, instrument)
 
+    def settle(self, now: float | None = None) -> bool:
+        """One short step of the work that recording leaves behind. False if there is none."""
+        now = time.time() if now is None else now
+        with self._transaction():
+            if self._to_prune:
+                name, settings = next(iter(self._to_prune.items()))
+                if not retention.prune(self._connection, name, *settings):
+                    del self._to_prune[name]
+            elif (span := self._amounts.next_due(now)) is not None:
+                self._amounts.revise(span, now)
+            elif buckets := summaries.next_to_summarise(self._connection):
+                summaries.summarise(self._connection, *buckets)
+            else:
+                return False
+        return True
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        """What is cached goes if the transaction fails, or if another recorder has written."""
+        with guard(self.path, HistoryError), self._connection:
+            self._connection.execute("BEGIN IMMEDIATE")
+            version = self._connection.execute("PRAGMA data_version").fetchone()
+            if version != self._version:
+                self._points.forget()
+                self._amounts.calibrations.forget()
+            self._version = None
+            yield
+        self._version = version
+
+    def _add(self, cycle: Cycle, instrument: Instrument, decoded: Sequence[Decoded]) -> list[Reading] | None:
+        execute, name = self._connection.execute, cycle.instrument
+        run = self._run(name, cycle.run, cycle.time)
+        if not enter_recorded(self._connection, run, cycle.number):
+            return None
+        result = zlib.compress(json.dumps(cycle.result, allow_nan=False).encode())
+        (row,) = execute(
+            "INSERT INTO cycles VALUES (NULL, ?, ?, ?, ?, ?, ?) RETURNING id",
+            (run, cycle.number, cycle.time, cycle.description, cycle.complete, result),
+        ).fetchone()
+        execute(
+            "UPDATE runs SET cycles = cycles + 1, last_time = max(last_time * (cycles > 0), ?), "
+            "last_row = ?, simulated = ? WHERE id = ?",
+            (cycle.time, row, cycle.simulated, run),
+        )
+        key = (name, cycle.description)
+        if not execute("SELECT 1 FROM descriptions WHERE instrument = ? AND digest = ?", key).fetchone():
+            execute("INSERT INTO descriptions VALUES (?, ?, ?)", (*key, json.dumps(instrument.document())))
+        signals = measure(cycle.time, cycle.result["ions"], decoded, instrument)
+        readings = list(own_readings(cycle, decoded, signals))
+        self._points.put(name, ((row, one) for one in readings))
+        settings = instrument.history or History()
+        size = len(result) + keep_if_due(self._connection, cycle, row, decoded, settings.spectra_every_s)
+        size += self._amounts.enter(cycle, row, instrument, signals)
+        self._count(cycle, settings, size + POINT_BYTES * len(readings))
+        return readings
+
+    def _count(self, cycle: Cycle, settings: History, size: int) -> None:
+        name = cycle.instrument
+        retention.count_in(self._connection, name, size)
+        self._grown[name] = self._grown.get(name, math.inf) + size
+        if self._grown[name] > retention.slack_bytes(settings):
+            self._to_prune[name], self._grown[name] = (settings, cycle.time), 0
+
     def _run(self, instrument: str, name: str, time: float) -> int:
-        execute = self._connection.execute
+        execute, key = self._connection.execute, (instrument, name)
         execute(
             "INSERT OR IGNORE INTO runs (instrument, name, simulated, last_time) VALUES (?, ?, 0, ?)",
-            (instrument, name, time),
+            (*key, time),
         )
-        return int(
-            execute("SELECT id FROM runs WHERE instrument = ? AND name = ?", (instrument, name)).fetchone()[0]
-        )
-
-    def _add_point(self, cycle: Cycle, row: int | None, ion: dict[str, Any], unit: str) -> None:
-        series = (cycle.instrument, ion["formula"], unit)
-        self._connection.execute("INSERT OR IGNORE INTO series VALUES (NULL, ?, ?, 'signal', ?)", series)
-        measured = (ion["intensity"], ion["intensity_sigma"]) if ion["status"] != "failed" else (None, None)
-        self._connection.execute(
-            "INSERT INTO points SELECT id, ?, ?, ?, ?, ? FROM series "
-            "WHERE instrument = ? AND name = ? AND quantity = 'signal' AND unit = ?",
-            (cycle.time, row, *measured, ion["status"], *series),
-        )
-
-
-class HistoryReader:
-    """Opens the file for each question, so any thread may ask. A history that is not there yet is empty."""
-
-    def __init__(self, folder: Path) -> None:
-        self.path = folder.resolve() / FILE_NAME
-
-    def instruments(self) -> list[tuple[str, int, float]]:
-        """Each instrument's name, its number of cycles, and the time of the last."""
-        return self._query("SELECT instrument, sum(cycles), max(last_time) FROM runs GROUP BY 1 ORDER BY 1")
-
-    def latest(self, instrument: str) -> Cycle | None:
-        """The highest cycle of the run that was last recorded to."""
-        rows = self._query(
-            "SELECT name, number, time, description, simulated, complete, result "
-            "FROM cycles JOIN runs ON runs.id = run "
-            "WHERE run = (SELECT id FROM runs WHERE instrument = ? ORDER BY last_row DESC LIMIT 1) "
-            "ORDER BY number DESC LIMIT 1",
-            instrument,
-        )
-        if not rows:
-            return None
-        run, number, time, description, simulated, complete, result = rows[0]
-        document = json.loads(zlib.decompress(result))
-        return Cycle(instrument, run, number, time, description, bool(simulated), bool(complete), document)
-
-    def trend(
-        self, instrument: str, formula: str, start: float = 0, end: float = 2**40, last: int = -1
-    ) -> tuple[str, list[Point]] | None:
-        """The unit and the points, or the `last` few, of a target's signal. None if it never was a target."""
-        found = self._query(
-            "SELECT id, unit FROM series WHERE instrument = ? AND name = ? AND quantity = 'signal' "
-            "ORDER BY (SELECT max(time) FROM points WHERE series = id) DESC LIMIT 1",
-            instrument,
-            formula,
-        )
-        if not found:
-            return None
-        rows = self._query(
-            "SELECT time, value, sigma, status FROM points WHERE series = ? AND time BETWEEN ? AND ? "
-            "ORDER BY time DESC LIMIT ?",
-            *(found[0][0], start, end, last),
-        )
-        return found[0][1], [Point(*row) for row in reversed(rows)]
-
-    def _query(self, statement: str, *values: object) -> list[Any]:
-        if not self.path.exists():
-            return []
-        with (
-            _guard(self.path),
-            closing(sqlite3.connect(f"{self.path.as_uri()}?mode=ro", uri=True)) as connection,
-        ):
-            return [] if is_blank(connection, self.path) else connection.execute(statement, values).fetchall()
+        return int(execute("SELECT id FROM runs WHERE instrument = ? AND name = ?", key).fetchone()[0])

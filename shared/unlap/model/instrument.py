@@ -13,7 +13,16 @@ from unlap.model.explain import explain
 from unlap.model.formula import ion_mz, parse_elements, parse_formula
 from unlap.model.law import FlightLaw
 from unlap.model.marks import Gas, Mark, MarkKind, gas_at, without_overlaps
-from unlap.model.monitoring import Chamber, Detector, History, Ratio, Scheduled, Standard, check_names
+from unlap.model.monitoring import (
+    BlankGas,
+    Chamber,
+    Detector,
+    History,
+    Ratio,
+    Scheduled,
+    Standard,
+    check_names,
+)
 from unlap.model.section import Fraction, Name, NotNegative, Number, Positive, Section
 from unlap.model.sequence import GateSequence, from_taps, from_text
 from unlap.model.source import Source
@@ -148,7 +157,7 @@ class Instrument(Section):
     source: Source | None = None
     detector: Detector | None = None
     standard: Standard | None = None
-    blank: Scheduled | None = None
+    blank: BlankGas | None = None
     chamber: Chamber | None = None
     ratios: tuple[Ratio, ...] = Field(default=(), alias="ratio", max_length=MAX_TARGETS)
     history: History | None = None
@@ -181,7 +190,7 @@ class Instrument(Section):
 
     def _check_names(self) -> None:
         targets = {target.formula for target in self.targets}
-        check_names(targets, self.standard, self.chamber, self.ratios)
+        check_names(targets, self.standard, self.blank, self.chamber, self.ratios)
         if self.alerts is not None:
             self.alerts.check_names(targets, {*self.derived_units(), *((one, "signal") for one in targets)})
 
@@ -208,7 +217,8 @@ class Instrument(Section):
         ]
 
     def scheduled_gas(self, time: float) -> Gas:
-        return gas_at(time, without_overlaps(self.scheduled_marks(time)), self.lags_s())
+        marks = sorted(self.scheduled_marks(time), key=lambda mark: mark.start)
+        return gas_at(time, without_overlaps(marks), self.lags_s())
 
     @property
     def sign(self) -> int:
@@ -251,7 +261,7 @@ class Instrument(Section):
             changed._check_names()
         except ValueError:
             return changed.model_copy(
-                update={"standard": None, "chamber": None, "ratios": (), "alerts": None}
+                update={"standard": None, "blank": None, "chamber": None, "ratios": (), "alerts": None}
             )
         return changed
 

@@ -1,8 +1,16 @@
 """When the inlet had a standard or a blank on it, and when the chamber was closed."""
 
-from collections.abc import Iterable, Mapping
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from unlap.model.errors import InputError
+from unlap.model.monitoring import MAX_MARK_S
+
+MAX_NOTE = 2000
 
 MarkKind = Literal["standard", "blank", "closure"]
 Gas = Literal["sample", "standard", "blank", "flushing"]
@@ -18,25 +26,58 @@ class Mark:
     scheduled: bool = False
 
 
-def without_overlaps(marks: Iterable[Mark]) -> list[Mark]:
-    """In order of time. A gas ends where the next gas begins, and a closure at the next closure.
+class MarkCommand(BaseModel):
+    """`end` and `cancel` act on whatever is going on at `start`."""
 
-    Of two that begin together, a command outweighs the schedule, and a standard a blank.
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+    kind: Literal[MarkKind, "end", "cancel"]
+    start: Annotated[float, Field(ge=0, lt=2**37)]
+    length_s: Annotated[float, Field(ge=0, le=MAX_MARK_S)]
+
+    @property
+    def end(self) -> float:
+        return self.start + self.length_s
+
+
+def check_note(text: object) -> str:
+    if not isinstance(text, str) or not text.strip():
+        raise InputError("a note needs some text")
+    if len(text) > MAX_NOTE:
+        raise InputError(f"a note has at most {MAX_NOTE} characters, not {len(text)}")
+    if any(unicodedata.category(one) in ("Cc", "Cs") and one not in "\n\r\t" for one in text):
+        raise InputError("a note cannot hold control characters, or bytes that are not text")
+    return text
+
+
+def without_overlaps(marks: Sequence[Mark]) -> list[Mark]:
+    """The same marks, where a gas ends as the next gas begins, and a closure at the next closure.
+
+    Of two that begin together, a command outweighs the schedule and a standard a blank.
+    The other is left with no length.
     """
-    resolved: list[Mark] = []
+    resolved = list(marks)
     last: dict[bool, int] = {}
-    for mark in sorted(marks, key=lambda one: (one.start, not one.scheduled, one.kind, one.end)):
-        if (i := last.get(mark.kind == "closure")) is not None and resolved[i].end > mark.start:
-            resolved[i] = replace(resolved[i], end=mark.start)
-        last[mark.kind == "closure"] = len(resolved)
-        resolved.append(mark)
-    return [mark for mark in resolved if mark.end > mark.start]
+    ranks = [(one.start, not one.scheduled, one.kind, one.end, i) for i, one in enumerate(marks)]
+    for start, _, kind, end, i in sorted(ranks):
+        if end > start:
+            if (before := last.get(kind == "closure")) is not None and marks[before].end > start:
+                resolved[before] = replace(marks[before], end=start)
+            last[kind == "closure"] = i
+    return resolved
 
 
 def gas_at(time: float, marks: Iterable[Mark], lags_s: Mapping[str, float]) -> Gas:
-    """For its lag after a gas comes on, and again after it goes off, the line holds a mixture."""
+    """For its lag after a gas comes on, and again after it goes off, the line holds a mixture.
+
+    `marks` are in order of time.
+    """
     gas: Gas = "sample"
     for mark in marks:
-        if mark.kind != "closure" and mark.start <= time < mark.end + lags_s[mark.kind]:
+        if (
+            mark.kind != "closure"
+            and mark.start < mark.end
+            and mark.start <= time < mark.end + lags_s[mark.kind]
+        ):
             gas = mark.kind if mark.start + lags_s[mark.kind] <= time < mark.end else "flushing"
     return gas

@@ -118,6 +118,10 @@ class Standard(Scheduled):
         return {name: parse_amount(text).unit for name, text in self.amounts.items() if name != self.internal}
 
 
+class BlankGas(Scheduled):
+    contains: tuple[Name, ...] = Field(default=(), max_length=2000)
+
+
 class Chamber(Scheduled):
     volume_l: Positive
     area_m2: Positive
@@ -160,9 +164,14 @@ class History(Section):
 
 
 def check_names(
-    targets: Collection[str], standard: Standard | None, chamber: Chamber | None, ratios: Collection[Ratio]
+    targets: Collection[str],
+    standard: Standard | None,
+    blank: BlankGas | None,
+    chamber: Chamber | None,
+    ratios: Collection[Ratio],
 ) -> None:
     named = {"ratio": [name for one in ratios for name in (one.numerator, one.denominator)]}
+    named["blank.contains"] = list(blank.contains) if blank else []
     if standard is not None:
         named["standard.amounts"] = list(standard.amounts)
         named["standard.internal"] = [standard.internal] if standard.internal else []

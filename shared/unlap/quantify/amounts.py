@@ -53,6 +53,7 @@ class Calibration:
         self._reference = np.array(
             [names.index(one.reference) if one.reference else -1 for one in self.channels]
         )
+        self._in_blank = instrument.blank.contains if instrument.blank else ()
         self._is_ratio = np.array([one.quantity == "ratio" for one in self.channels])
         self._plain = self._is_ratio & np.array([one.unit == SIGNAL_RATIO for one in self.channels])
         self._prepared: dict[tuple[str, ...], tuple[Blanks, Standards | None]] = {}
@@ -105,7 +106,10 @@ class Calibration:
         )
 
     def _prepare(self, conditions: tuple[str, ...]) -> tuple[Blanks, Standards | None]:
-        blanks = Blanks([run.arranged(self._names, conditions) for run in self._blanks])
+        free = tuple(name for name in self._names if name not in self._in_blank)
+        blanks = Blanks(
+            [run.arranged(free, conditions).arranged(self._names, conditions) for run in self._blanks]
+        )
         if not self._standards or self._gas is None:
             return blanks, None
         runs = [run.signals.arranged(self._names, conditions) for run in self._standards]

@@ -1,12 +1,17 @@
 """A chamber's flux from the concentrations during one closure."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from unlap.model.arrays import Floats
-from unlap.model.monitoring import Chamber
+from unlap.model.instrument import Instrument
+from unlap.model.monitoring import MOLE_FRACTIONS, Chamber, flux_factor
+from unlap.quantify.amounts import Amounts
+from unlap.quantify.channels import channels
 from unlap.quantify.estimate import beyond_chance
+from unlap.quantify.signals import ABSENT, STATUSES
 
 GAS_CONSTANT = 8.314462618
 
@@ -21,6 +26,50 @@ class Slope:
     value: float
     sigma: float
     quality: str
+
+
+@dataclass(frozen=True, slots=True)
+class Flux:
+    """NaN for a gap. `status` is the worst among the concentrations that it rests on."""
+
+    name: str
+    unit: str
+    value: float
+    sigma: float
+    status: str
+    quality: str
+
+
+def closure_fluxes(instrument: Instrument, parts: Sequence[tuple[Floats, Amounts]]) -> list[Flux]:
+    """From the amounts during one closure, in parts, each with its seconds since the closing."""
+    chamber, gas = instrument.chamber, instrument.standard
+    if chamber is None or gas is None:
+        return []
+    since_s = np.concatenate([np.zeros(0), *(times for times, _ in parts)])
+    order = np.argsort(since_s, kind="stable")
+    order = order[since_s[order] >= chamber.lag_s]
+    columns, fluxes = [one.name for one in channels(instrument)], []
+    for name, unit in chamber.flux_units(gas).items():
+        value, sigma, noise, wander, tilt, status, flag = (
+            np.concatenate([[], *(getattr(part, field)[:, columns.index(name)] for _, part in parts)])[order]
+            for field in ("value", "sigma", "noise", "wander", "tilt", "status", "flag")
+        )
+        used = ~np.isnan(value)
+        if not used.any():
+            why = "uncalibrated" if "uncalibrated" in flag.tolist() else "few points"
+            fluxes.append(Flux(name, unit, np.nan, np.nan, STATUSES[int(max(status, default=ABSENT))], why))
+            continue
+        drifts = float(wander[used].mean()), float(tilt[used].mean())
+        slope = fit_closure(
+            since_s[order][used], value[used], noise[used], chamber.fit == "saturating", *drifts
+        )
+        # What the concentrations have in common is a doubt about the scale, and so about the slope's.
+        scale = np.mean(sigma[used] ** 2 - noise[used] ** 2) / max(np.mean(value[used] ** 2), 1e-300)
+        error = np.sqrt(slope.sigma**2 + max(scale, 0) * slope.value**2)
+        factor = MOLE_FRACTIONS[gas.units[name]] * moles_per_m2(chamber) * flux_factor(name, unit)
+        worst = STATUSES[int(status[used].max())]
+        fluxes.append(Flux(name, unit, slope.value * factor, float(error * factor), worst, slope.quality))
+    return fluxes
 
 
 def moles_per_m2(chamber: Chamber) -> float:

@@ -1,0 +1,72 @@
+"""What the history gives back. Times are Unix seconds."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from unlap.model.arrays import Floats
+
+
+@dataclass(frozen=True, slots=True)
+class Cycle:
+    """`result` is the document of `unlap assign`, with the cycle's `conditions`."""
+
+    instrument: str
+    run: str
+    number: int
+    time: float
+    description: str
+    simulated: bool
+    complete: bool
+    result: dict[str, Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Series:
+    """`name` is a target's formula, a ratio's two, or empty for a figure of the whole instrument."""
+
+    id: int
+    name: str
+    quantity: str
+    unit: str
+
+
+class Point(NamedTuple):
+    """A `value` of None is a gap. `limit` is the detection limit."""
+
+    time: float
+    value: float | None
+    sigma: float | None
+    status: str
+    flag: str = ""
+    limit: float | None = None
+
+
+class Reading(NamedTuple):
+    """A point, and the series that it belongs to."""
+
+    name: str
+    quantity: str
+    unit: str
+    point: Point
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Trend:
+    """Points as columns, to plot. NaN is a gap."""
+
+    time: Floats
+    value: Floats
+    sigma: Floats
+    limit: Floats
+    status: NDArray[np.str_]
+    flag: NDArray[np.str_]
+    thinned: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Note:
+    time: float
+    text: str
