@@ -1,6 +1,7 @@
 """The source behind the demos: a scene's cycles."""
 
 import itertools
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -10,15 +11,26 @@ from unlap.bus.client import Bus, BusError
 from unlap.bus.faults import offer_faults
 from unlap.model.instrument import Instrument
 from unlap.model.source import Simulation
+from unlap.model.spectrum import Acquisition
 from unlap.simulate.faults import possible_faults
-from unlap.simulate.scenes import simulate_cycle
+from unlap.simulate.scenes import simulate_cycle, site_spectra
+from unlap.simulate.soil import Site
 from unlap_services.bridge.publish import Cycle
+
+_PERIOD_S = 1.0
 
 
 def simulated_cycles(source: Simulation, instrument: Instrument, bus: Bus) -> Iterator[Cycle]:
     rng = np.random.default_rng()
     faults: set[str] = set()
+    site, due = Site(instrument), time.monotonic()
     for number in itertools.count():
+        time.sleep(max(due - time.monotonic(), 0))  # first, so that a cycle shows the moment of its time
+        due = max(due, time.monotonic() - _PERIOD_S / 2) + _PERIOD_S
         with suppress(BusError):  # while the bus is away, the faults stay as they were
             faults = offer_faults(bus, instrument.name, possible_faults(instrument))
-        yield Cycle(simulate_cycle(source.scene, instrument, number, rng, faults), simulated=True)
+        if source.scene == "soil":
+            spectra = site_spectra(site, instrument, now := time.time(), rng, faults)
+            yield Cycle(list(map(Acquisition, instrument.conditions, spectra)), now, simulated=True)
+        else:
+            yield Cycle(simulate_cycle(source.scene, instrument, number, rng, faults), simulated=True)

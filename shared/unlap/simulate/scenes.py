@@ -1,6 +1,6 @@
 """The demos' instruments and samples. Each scene gives raw spectra, as a digitizer would."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,24 +13,12 @@ from unlap.model.instrument import Condition, Instrument
 from unlap.model.spectrum import Acquisition, Spectrum
 from unlap.simulate.faults import faulty_ions, switch_delay_us
 from unlap.simulate.records import GateFault, expected_record, transmission
+from unlap.simulate.soil import Site
 from unlap.simulate.spectra import counting_spectrum
 from unlap.simulate.traces import PickUp, pickup_trace
 
-CLOSURE_CYCLES, OPEN_CYCLES = 20, 4
+KEPT_PER_LAP, GAIN_SCATTER = 0.999, 0.003
 
-# Each gas's ions in an electron-impact source, for one molecule of it. Round figures, not a library's.
-_IONS = {
-    "N2": {"N2+": 1.0, "N+": 0.06, "[15N]N+": 7.3e-3, "[15N]+": 2.2e-4},
-    "O2": {"O2+": 0.9, "O+": 0.07, "[18O]O+": 3.7e-3, "[17O]O+": 6.8e-4},
-    "Ar": {"Ar+": 1.2, "Ar++": 0.15, "[36Ar]+": 4e-3},
-    "H2O": {"H2O+": 0.9, "OH+": 0.2},
-    "CO2": {"CO2+": 1.3, "[13C]O2+": 0.0145, "C+": 0.08, "O+": 0.1},
-    "CH4": {"CH4+": 1.3, "CH3+": 1.1},
-    "N2O": {"N2O+": 1.3, "NO+": 0.4},
-}
-_AIR_PPM = {"N2": 773_000, "O2": 207_400, "Ar": 9_250, "H2O": 10_000, "CO2": 420, "CH4": 1.9, "N2O": 0.336}
-_RISE_PPM = {"CO2": 330, "CH4": 1.4, "N2O": 0.3}
-_COUNTS_PER_PPM = 4000
 _CYTOCHROME_U = 12360.1
 _GATE = GateFault(opening_ns=12, leak=0.02)
 _PHASES, _RESOLVING_POWER = 2, 500
@@ -40,7 +28,7 @@ _PHASES, _RESOLVING_POWER = 2, 500
 class _Moment:
     """`counts` are by formula, or by m/z for a molecule with no simple one."""
 
-    counts: dict[str | float, float]
+    counts: Mapping[str, float] | Mapping[str | float, float]
     drift_ppm: float = 0.0
 
     @property
@@ -49,15 +37,9 @@ class _Moment:
 
 
 def _soil(cycle: int) -> _Moment:
-    """Air in a chamber that closes for 20 cycles and opens for 4."""
-    closed = cycle % (CLOSURE_CYCLES + OPEN_CYCLES)
-    filled = 1 - np.exp(-closed / 40) if closed < CLOSURE_CYCLES else 0.0
-    counts: dict[str | float, float] = {}
-    for gas, ions in _IONS.items():
-        ppm = _AIR_PPM[gas] + _RISE_PPM.get(gas, 0) * filled / (1 - np.exp(-CLOSURE_CYCLES / 40))
-        for formula, share in ions.items():
-            counts[formula] = counts.get(formula, 0) + ppm * share * _COUNTS_PER_PPM
-    return _Moment(counts)
+    """Air in a chamber at a cycle a second, with no standard or blank in between."""
+    site = Site(Instrument())
+    return _Moment(site.counts(cycle, site.sample_ppm(cycle)))
 
 
 def _mrtof(cycle: int) -> _Moment:
@@ -119,6 +101,14 @@ def simulate_cycle(
     return [Acquisition(one, _acquire(rng, instrument, one, moment, faults)) for one in instrument.conditions]
 
 
+def site_spectra(
+    site: Site, instrument: Instrument, time: float, rng: np.random.Generator, faults: Collection[str] = ()
+) -> list[Spectrum]:
+    """The soil scene by the clock, with the standards, blanks and closures of the instrument's schedule."""
+    moment = _Moment(site.counts(time, site.inlet_ppm(time)))
+    return [_acquire(rng, instrument, one, moment, faults) for one in instrument.conditions]
+
+
 def _acquire(
     rng: np.random.Generator,
     instrument: Instrument,
@@ -138,7 +128,7 @@ def _acquire(
             transmission(setup, _PHASES, _GATE), bin_ns, tof_us, counts, tof_us * 1e3 / (2 * _RESOLVING_POWER)
         )
         return Spectrum(0.0, bin_ns, rng.poisson(expected + 5).astype(float), "counts", "simulation")
-    left = counts * 0.999 ** analyzer.law.lap(mz, condition.eject_us) * rng.normal(1, 0.003)
+    left = counts * KEPT_PER_LAP ** analyzer.law.lap(mz, condition.eject_us) * rng.normal(1, GAIN_SCATTER)
     delay_us = switch_delay_us(faults, instrument, condition)
     return counting_spectrum(
         rng,

@@ -1,0 +1,61 @@
+"""The hours of simulated history that the soil demo opens with."""
+
+import itertools
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from unlap.history.rows import Cycle
+from unlap.history.store import HistoryWriter
+from unlap.model.instrument import Instrument
+from unlap.model.monitoring import History
+from unlap.model.source import Simulation
+from unlap.quantify.signals import Decoded
+from unlap.simulate.scenes import site_spectra
+from unlap.simulate.shortcut import Shortcut
+from unlap.simulate.soil import Site
+
+HOURS = 3
+_SAMPLE_EVERY_S = 7
+_NOTE = "Simulated history begins. A cycle is kept every few seconds until the live ones start."
+
+
+def fill_history(folder: Path, instrument: Instrument) -> None:
+    """For a folder with no history. It does nothing for any other source than the soil scene."""
+    if not isinstance(instrument.source, Simulation) or instrument.source.scene != "soil":
+        return
+    described = instrument.model_copy(update={"source": None})  # as the bridge sends it
+    start = int(time.time()) - HOURS * 3600
+    seconds = itertools.takewhile(lambda second: second < time.time(), itertools.count(start))
+    times = (
+        float(at)
+        for at in seconds
+        if at % _SAMPLE_EVERY_S == 0 or described.scheduled_gas(at) in ("standard", "blank")
+    )
+    with closing(HistoryWriter(folder)) as history:
+        history.record_all(site_cycles(described, Site(described), times, np.random.default_rng()))
+        history.record_note(described.name, "demo", start, _NOTE)
+        while history.settle():
+            pass
+
+
+def site_cycles(
+    instrument: Instrument, site: Site, times: Iterable[float], rng: np.random.Generator
+) -> Iterator[tuple[Cycle, Instrument, Sequence[Decoded]]]:
+    """Spectra are simulated only as often as the history keeps them."""
+    shortcut, digest = Shortcut(instrument, site, rng), instrument.digest()
+    every_s = (instrument.history or History()).spectra_every_s
+    for _, interval in itertools.groupby(enumerate(times), lambda one: one[1] // every_s if every_s else one):
+        spectra = None
+        for number, at in interval:
+            spectra = spectra or site_spectra(site, instrument, at, rng)
+            result, peaks = shortcut.cycle(at)
+            decoded = [(*one, spectrum) for one, spectrum in zip(peaks, spectra, strict=True)]
+            yield (
+                Cycle(instrument.name, "simulated history", number, at, digest, True, True, result),
+                instrument,
+                decoded,
+            )
