@@ -59,6 +59,16 @@ def test_a_spectrum_as_people_save_it(read, how):
     assert bool(spectrum.notes) == (how in ("code page", "no header", "omitted zeros", "cut short", "total"))
 
 
+def test_what_a_spreadsheet_makes_of_comments_and_long_numbers(read):
+    prose = '# From T. Hondo and others, Mass Spectrometry 10, table 2\n"# Left out; see table 1."\n'
+    spectrum = read(f"{prose}tof_us;counts\n1 200,000;0\n1 200,001;37\n1 200,002;1 074\n")
+    assert (spectrum.start_us, spectrum.values.tolist(), spectrum.notes) == (1200, [0, 37, 1074], ())
+
+
+def test_a_damaged_first_row_is_not_taken_for_a_title_in_silence(read):
+    assert "line 1: is not all numbers" in read("#DIV/0!\t4\n1\t5\n2\t6\n3\t7\n").notes[0]
+
+
 def test_long_gaps_between_rounded_times(read):
     bins = np.array([0, 1, 2, 3, 4, 5, 6, 7, 8, 20, 21, 22, 23, 60, 61, 200, 201, 202, 600, 601])
     spectrum = read("tof_us,counts\n" + "".join(f"{50 + b * 0.00025:.4f},1\n" for b in bins))

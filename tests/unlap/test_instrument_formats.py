@@ -65,14 +65,22 @@ def test_every_time_patch(tmp_path, patch, text):
         read(path, channel=5)
 
 
-@pytest.mark.parametrize(
-    ("encoding", "newline", "cause"), [("utf-16", "\n", "UTF-16"), ("ascii", "\r", "CR alone")]
-)
-def test_a_list_that_an_editor_changed_names_the_cause(tmp_path, encoding, newline, cause):
-    path = write_list(tmp_path / "a", "1", [0x101], 4, text=True)
-    path.write_text(path.read_text(), encoding=encoding, newline=newline)
-    with pytest.raises(InputError, match=cause):
-        read(path)
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-16", "\r\n"), ("utf-16-be", "\n"), ("cp1252", "\r")])
+def test_comtec_text_is_read_however_an_editor_saved_it(tmp_path, encoding, newline):
+    def saved(name, text):
+        (tmp_path / name).write_text(text.replace("\r\n", "\n"), encoding=encoding, newline=newline)
+        return tmp_path / name
+
+    events = write_list(tmp_path / "a", "1", [0x101, 0x7001], 4, text=True).read_text()
+    assert ticks(read(saved("a", events.replace("roi=1", "cmline=5 \xb5s"))), 0.1) == (2, 0x710)
+    histogram = f"[MPA4A] 1\n{CHANNEL.replace('4096', '3')}[TDAT0,3 ]\n0\n5\n2\n"
+    assert read(saved("a", histogram)).values.tolist() == [0, 5, 2]
+    saved("run.asc", "0\n5\n2\n")
+    assert read(saved("run.887", "range=3\nsweepmode=84\ncalfact=0.25\n")).values.tolist() == [0, 5, 2]
+    binary = write_list(tmp_path / "a", "1", [0x101, 0x7001], 4).read_text("latin-1")
+    for text in (binary, binary.replace("\0", " ")):  # as Notepad leaves it
+        with pytest.raises(InputError, match="an editor has saved"):
+            read(saved("a", text))
 
 
 def test_a_list_is_cut_into_cycles_across_wraps_of_its_counter(tmp_path, monkeypatch):

@@ -9,9 +9,9 @@ import numpy as np
 
 from unlap.formats.comtec_header import ComtecHeader, read_header
 from unlap.formats.comtec_list import calibration
-from unlap.formats.comtec_records import RecordReader, SweepCounter, Words, layout_of
+from unlap.formats.comtec_records import SweepCounter, Words, is_text, layout_of, lost_notes
 from unlap.formats.counts import bin_ticks
-from unlap.formats.options import EDGES, ReadOptions
+from unlap.formats.options import ReadOptions
 from unlap.model.arrays import Ints
 from unlap.model.errors import InputError
 from unlap.model.instrument import Instrument
@@ -60,12 +60,16 @@ class _Cutter:
 
     def __init__(self, source: GrowingList, instrument: Instrument, path: Path, header: ComtecHeader) -> None:
         self._source, self._conditions, self._path, self._header = source, instrument.conditions, path, header
+        if header.resaved:
+            raise InputError(
+                f"{path}: was saved by an editor, so it no longer grows; give it to unlap replay"
+            )
         self._layout = layout_of(header)
         for field in ("sweep", "tag") if source.tags else ("sweep",):
             if field not in self._layout.fields:
                 raise InputError(f"{path}: its records have no {field} bits; choose a time_patch that has")
         self._tick_ns = calibration(header, ReadOptions(bin_ns=source.bin_ns))[0]
-        self._is_text = RecordReader(path, header, self._layout, np.inf).is_text
+        self._is_text = is_text(header)
         self.identity = self._identity()
 
     def cycles(self, stop: threading.Event) -> Iterator[tuple[int, list[Acquisition]]]:
@@ -108,11 +112,8 @@ class _Cutter:
 
     def _acquisitions(self, words: Words, sweeps: Ints) -> list[Acquisition]:
         source, get = self._source, self._layout.get
-        chosen = get(words, "channel") == source.channel
-        if source.edge is not None:
-            chosen &= get(words, "edge") == EDGES.index(source.edge)
-        lost = int(np.count_nonzero(get(words, "data_lost")))
-        notes = (f"{lost} events say that the card lost data before them",) * bool(lost)
+        chosen = self._layout.matching(words, channel=source.channel, edge=source.edge)
+        notes = tuple(lost_notes(self._layout.count_lost(words)))
         if source.edge is None and np.unique(get(words[chosen], "edge")).size > 1:
             notes += ("the list holds both edges, so a pulse may show twice; choose with source.edge",)
         keys = (

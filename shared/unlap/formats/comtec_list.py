@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from unlap.formats.comtec_header import ComtecHeader
-from unlap.formats.comtec_records import Layout, RecordReader, SweepCounter, Words, layout_of
+from unlap.formats.comtec_records import Layout, RecordReader, SweepCounter, layout_of, lost_notes
 from unlap.formats.counts import Batch, CountStream, bin_ticks
 from unlap.formats.options import EDGES, ReadOptions
-from unlap.model.arrays import Bools
 from unlap.model.errors import InputError
 
 
@@ -29,23 +28,20 @@ def read_list(path: Path, header: ComtecHeader, options: ReadOptions) -> CountSt
     if options.tag is not None and "tag" not in layout.fields:
         raise InputError(f"{path}: its records have no tag bits")
     tick_ns, window_ns = calibration(header, options)
-    reader = RecordReader(path, header, layout, 2 * window_ns / tick_ns)
+    reader = RecordReader(header, layout, 2 * window_ns / tick_ns)
     tallies, lost = _survey(reader, layout, options)
     channel, edges, notes = _choose(str(path), tallies, options)
     earliest = min(tallies[channel, edge].earliest for edge in edges)
     latest = max(tallies[channel, edge].latest for edge in edges)
     shift, start_us = bin_ticks(earliest, latest, tick_ns)
     notes += reader.notes.values()
-    notes += [f"{path}: {lost} events say that the card lost data before them"] * bool(lost)
+    notes += [f"{path}: {note}" for note in lost_notes(lost)]
     notes += [f"{path}: its times span so long that {2**shift} ticks make one bin"] * bool(shift)
 
     def batches(with_sweeps: bool) -> Iterator[Batch]:
         counter = SweepCounter(layout) if with_sweeps and "sweep" in layout.fields else None
         for words, done in reader:
-            chosen = layout.get(words, "channel") == channel
-            if options.edge is not None:
-                chosen &= layout.get(words, "edge") == edges[0]
-            chosen &= _tagged(words, layout, options)
+            chosen = layout.matching(words, channel=channel, edge=options.edge, tag=options.tag)
             bins = (layout.get(words if chosen.all() else words[chosen], "time") - earliest) >> shift
             yield bins, counter(words)[chosen] if counter else None, 1.0
             if options.progress and not with_sweeps:
@@ -84,8 +80,8 @@ def _survey(
     tallies: dict[tuple[int, int], _Tally] = {}
     lost = 0
     for words, done in reader:
-        lost += int(np.count_nonzero(layout.get(words, "data_lost")))
-        words = words if options.tag is None else words[_tagged(words, layout, options)]
+        lost += layout.count_lost(words)
+        words = words if options.tag is None else words[layout.matching(words, tag=options.tag)]
         kinds, times = 2 * layout.get(words, "channel") + layout.get(words, "edge"), layout.get(words, "time")
         counts = np.bincount(kinds)
         for kind in np.flatnonzero(counts).tolist():
@@ -121,7 +117,3 @@ def _choose(
     notes = [f"{place}: channel {best} was read; choose with --channel among {present}"] * (len(stops) > 1)
     notes += [f"{place}: holds both edges, so a pulse may show twice; choose with --edge"] * (len(edges) > 1)
     return best, edges, notes
-
-
-def _tagged(words: Words, layout: Layout, options: ReadOptions) -> Bools | bool:
-    return True if options.tag is None else layout.get(words, "tag") == options.tag

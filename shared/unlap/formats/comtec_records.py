@@ -1,14 +1,15 @@
 """The records of a FAST ComTec list file: their layout, and reading them as far as they are whole."""
 
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from unlap.formats.comtec_header import ComtecHeader
+from unlap.formats.options import EDGES
 from unlap.model.arrays import Bools, Ints
 from unlap.model.errors import InputError
 
@@ -61,6 +62,33 @@ class Layout:
         digits = np.frombuffer(bytes.fromhex(b"".join(lines).decode()), np.uint8)
         return self.words(digits.reshape(-1, self.size)[:, ::-1].tobytes())
 
+    def matching(
+        self, words: Words, *, channel: int | None = None, edge: str | None = None, tag: int | None = None
+    ) -> Bools:
+        """The events with all that is given."""
+        chosen = np.ones(words.size, bool)
+        for name, value in (
+            ("channel", channel),
+            ("edge", EDGES.index(edge) if edge else None),
+            ("tag", tag),
+        ):
+            if value is not None:
+                chosen &= self.get(words, name) == value
+        return chosen
+
+    def count_lost(self, words: Words) -> int:
+        return int(np.count_nonzero(self.get(words, "data_lost")))
+
+
+def lost_notes(count: int) -> list[str]:
+    return [f"{count} events say that the card lost data before them"] * bool(count)
+
+
+def is_text(header: ComtecHeader) -> bool:
+    with header.open() as file:
+        file.seek(header.end)
+        return bool(re.fullmatch(rb"[0-9a-fA-F\s]*", file.read(200))) or header.board.get("mpafmt") == "asc"
+
 
 def layout_of(header: ComtecHeader) -> Layout:
     """From the header's comments, and failing those from its time_patch."""
@@ -94,35 +122,34 @@ def layout_of(header: ComtecHeader) -> Layout:
 class RecordReader:
     """Goes through the events, without the records of zeros that pad them. `notes` is filled on the way."""
 
-    def __init__(self, path: Path, header: ComtecHeader, layout: Layout, latest_tick: float) -> None:
-        self.path, self.header, self.layout, self.latest_tick = path, header, layout, latest_tick
+    def __init__(self, header: ComtecHeader, layout: Layout, latest_tick: float) -> None:
+        self.header, self.layout, self.latest_tick = header, layout, latest_tick
         self.notes: dict[str, str] = {}
         self._whole: int | None = None  # how many binary records there are, once that is known
-        self.length = path.stat().st_size - header.end
-        with path.open("rb") as file:
-            file.seek(header.end)
-            head = file.read(200)
-        self.is_text = bool(re.fullmatch(rb"[0-9a-fA-F\s]*", head)) or header.board.get("mpafmt") == "asc"
+        with header.open() as file:
+            self.length = file.seek(0, os.SEEK_END) - header.end
 
     def __iter__(self) -> Iterator[tuple[Words, float]]:
         """Batches of events, each with the share of the file read so far."""
-        return self._text() if self.is_text else self._binary()
+        return self._text() if is_text(self.header) or self.header.resaved else self._binary()
 
     def _text(self) -> Iterator[tuple[Words, float]]:
         skipped = 0
-        with self.path.open("rb") as file:
+        with self.header.open() as file:
             file.seek(self.header.end)
             while chunk := file.read(_CHUNK_BYTES) + file.readline(100):
                 words = self.layout.words_of_text(chunk)
                 skipped += len(chunk.split()) - words.size
                 yield words[words != 0], (file.tell() - self.header.end) / self.length
         if skipped:
-            self.notes["skipped"] = f"{self.path}: {skipped} lines are no whole record, and were left out"
+            self.notes["skipped"] = (
+                f"{self.header.place}: {skipped} lines are no whole record, and were left out"
+            )
 
     def _binary(self) -> Iterator[tuple[Words, float]]:
         size = self.layout.size
         total, step = self.length // size if self._whole is None else self._whole, _CHUNK_BYTES // size
-        with self.path.open("rb") as file:
+        with self.header.open() as file:
             for first in range(0, total, step):
                 file.seek(self.header.end + first * size)
                 # A look at the records beyond tells a damaged end from one odd event.
@@ -132,15 +159,15 @@ class RecordReader:
                 ):
                     self._whole = first + damaged
                     self.notes["damage"] = (
-                        f"{self.path}: the records lose their alignment at number {self._whole}, as when a "
-                        "text tool has changed a binary file; the rest was left out"
+                        f"{self.header.place}: the records lose their alignment at number {self._whole}, as "
+                        "when a text tool has changed a binary file; the rest was left out"
                     )
                     yield words[:damaged][words[:damaged] != 0], 1.0
                     return
                 words = words[:step]
                 yield words if words.all() else words[words != 0], min((first + step) / total, 1.0)
         if self._whole is None and self.length % size:
-            self.notes["cut"] = f"{self.path}: its last record is cut short, and was left out"
+            self.notes["cut"] = f"{self.header.place}: its last record is cut short, and was left out"
         self._whole = total
 
     def _first_damaged(self, words: Words, at_start: bool) -> int:

@@ -20,7 +20,7 @@ _ANY_SECTION = re.compile(rb"^\[(?:[TC]DAT|DATA)\d+,", re.MULTILINE)
 
 
 def read_mpa(path: Path, header: ComtecHeader, options: ReadOptions) -> CountStream:
-    data, wanted = read_bytes(path), options.channel_number(str(path))
+    data, wanted = header.resaved or read_bytes(path), options.channel_number(str(path))
     sections = {int(found[1]) + 1: found for found in _SECTION.finditer(data, header.start)}
     channels = [number for number in sections if number in header.channels]
     if not (choices := [wanted] if wanted in channels else [] if wanted is not None else channels):
@@ -41,8 +41,8 @@ def read_mpa(path: Path, header: ComtecHeader, options: ReadOptions) -> CountStr
     return _stream(header, header.channels[channel], "mpa", rows, length, notes)
 
 
-def is_887(head: bytes) -> bool:
-    return all(re.search(rb"^%s=" % key, head, re.MULTILINE) for key in (b"range", b"calfact", b"sweepmode"))
+def is_887(text: str) -> bool:
+    return all(re.search(rf"^{key}=", text, re.MULTILINE) for key in ("range", "calfact", "sweepmode"))
 
 
 def read_887(path: Path) -> CountStream:

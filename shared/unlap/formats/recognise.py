@@ -12,7 +12,7 @@ from unlap.formats.jyfltrap import is_jyfltrap, read_jyfltrap
 from unlap.formats.options import ReadOptions
 from unlap.formats.peak_table import read_peak_table
 from unlap.formats.table import read_table
-from unlap.formats.text import PathLike, read_text
+from unlap.formats.text import PathLike, read_text, sketch
 from unlap.model.errors import InputError
 from unlap.model.spectrum import Acquisition, Spectrum
 
@@ -36,16 +36,16 @@ def is_table(path: PathLike) -> bool:
     """Whether none of the formats with a signature claims the file."""
     head = _head(Path(path))
     marked = head.startswith((tdms.SIGNATURE, npy.SIGNATURE)) or lecroy.SIGNATURE in head[:64]
-    return not (marked or comtec_header.SIGNATURE.match(head) or is_887(head) or _is_export(head))
+    text = sketch(head)
+    return not (marked or comtec_header.SIGNATURE.match(text) or is_887(text) or _is_export(text))
 
 
 def _open(path: Path, options: ReadOptions) -> Content:
     head = _head(path)
-    if comtec_header.SIGNATURE.match(head):
+    start = sketch(head)
+    if comtec_header.SIGNATURE.match(start):
         header = comtec_header.read_header(path)
         return (read_mpa if header.time_patch is None else read_list)(path, header, options)
-    if comtec_header.SIGNATURE.match(head.replace(b"\0", b"").lstrip(b"\xff\xfe")):
-        raise InputError(f"{path}: is a FAST ComTec file that was saved as UTF-16; save it as UTF-8")
     if head.startswith(ARCHIVE_SIGNATURE):
         raise InputError(f"{path}: is an archive of many cycles; give it to unlap replay")
     if head.startswith(tdms.SIGNATURE):
@@ -56,9 +56,9 @@ def _open(path: Path, options: ReadOptions) -> Content:
         return npy.read_npy(path, options)
     if lecroy.SIGNATURE in head[:64]:
         return lecroy.read_trc(path)
-    if is_887(head):
+    if is_887(start):
         return read_887(path)
-    if _is_export(head):
+    if _is_export(start):
         text = read_text(path)[0]
         return (
             read_jyfltrap(str(path), text, options.time_unit)
@@ -81,6 +81,5 @@ def _head(path: Path) -> bytes:
         return file.read(_HEAD_BYTES)
 
 
-def _is_export(head: bytes) -> bool:
-    text = head.replace(b"\0", b"").decode("ascii", errors="ignore")  # whatever the encoding
+def _is_export(text: str) -> bool:
     return is_jyfltrap(text) or text.startswith(mac.SIGNATURE)

@@ -129,7 +129,8 @@ class Table:
 
     def _find_decimal_mark(self) -> str:
         """1,234 may be either; a cell such as 1,5 or 0.25 anywhere in the table settles it."""
-        marked = [cell for cells in self._cells for cell in cells if "," in cell and _NUMBER.fullmatch(cell)]
+        with_commas = (_SPACED_DIGITS.sub("", cell) for cells in self._cells for cell in cells if "," in cell)
+        marked = list(filter(_NUMBER.fullmatch, with_commas))
         if not marked:
             return "."
         if any(not _GROUPED[","].fullmatch(cell) for cell in marked):
@@ -164,6 +165,8 @@ def parse_table(path: str, lines: list[str], notes: list[str], *, ends_open: boo
     table = Table(path, headings, separator, [lines[i - 1] for i in rows], rows, notes)
     if table.lines and headings:
         _take_unit_row(table)
+    elif table.lines and start and _is_damaged_row(lines[filled[start - 1] - 1], table):
+        notes.append(f"{path}, line {filled[start - 1]}: is not all numbers, and was left out")
     if table.lines and _split(table.lines[-1], separator)[0].lower().rstrip(":") in ("total", "sum"):
         _drop_last_row(table, "is a total")
     elif len(table.lines) > 2 and rows[-1] == len(lines) and ends_open:
@@ -180,7 +183,8 @@ def _find_start(lines: list[str], place: str) -> tuple[int, str, list[Heading]]:
         ]
         separator, headings = max(options, key=lambda option: _known(option[1]))
         below = next((row for row in lines[i + 1 :] if not _is_comment(row, separator)), "")
-        if _is_header(headings, _split(below, separator)):
+        is_prose = separator == " " and 3 * _known(headings) < len(headings) != len(below.split())
+        if not is_prose and _is_header(headings, _split(below, separator)):
             return i + 1, separator, headings
     for i, line in enumerate(lines):
         for separator in _SEPARATORS:
@@ -218,11 +222,16 @@ def _numeric_width(line: str, separator: str) -> int:
 
 def _is_comment(line: str, separator: str) -> bool:
     """A row may start with # too, as a condition's name or a spreadsheet's error: then a number follows."""
-    if "#" not in line or not line.lstrip().startswith("#"):
+    if "#" not in line or not line.lstrip(' \t"').startswith("#"):
         return False
     cells = _split(line, separator)
     is_row = re.match(r"#(\d|N/A|[A-Z/0]+[!?])", cells[0]) and any(map(_NUMBER.fullmatch, cells[1:]))
     return separator == " " or not is_row
+
+
+def _is_damaged_row(line: str, table: Table) -> bool:
+    cells = _split(line, table.separator)
+    return len(cells) == table.width and sum(map(bool, map(_NUMBER.fullmatch, cells))) == len(cells) - 1
 
 
 def _take_unit_row(table: Table) -> None:

@@ -47,6 +47,12 @@ def read_text(path: PathLike, limit: int = MAX_TEXT_BYTES) -> tuple[str, tuple[s
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " "), notes
 
 
+def sketch(head: bytes) -> str:
+    """The ASCII in a file's first bytes, whatever their encoding and line ends: enough to tell its format."""
+    text = head.replace(b"\0", b"").replace(b"\xa0", b" ").decode("ascii", errors="ignore")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
 def write_text(path: PathLike, text: str | Iterable[str]) -> None:
     """Whole or in pieces. Through a draft, so that a full disk cannot cost the file that was there."""
     target = Path(path).resolve()
