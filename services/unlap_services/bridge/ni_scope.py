@@ -10,7 +10,7 @@ import numpy as np
 from unlap.model.errors import InputError
 from unlap.model.source import NiScope
 from unlap_services.bridge.digitizer import Acquire
-from unlap_services.bridge.shots import DeviceError, Shot
+from unlap_services.bridge.shots import RAIL, DeviceError, Shot
 
 _FETCH_SAMPLES = 2**23
 
@@ -44,7 +44,7 @@ def connect(source: NiScope) -> Iterator[Acquire]:
 
 def _shots(session: Any, channel: Any, source: NiScope) -> Iterator[Shot]:
     length = session.horz_record_length  # what was asked for is only a minimum
-    batch, last_s = max(_FETCH_SAMPLES // length, 1), 0.0
+    batch = max(_FETCH_SAMPLES // length, 1)
     with session.initiate():
         for first in range(0, source.shots, batch):
             codes = np.empty((min(batch, source.shots - first), length), np.int16)
@@ -52,17 +52,13 @@ def _shots(session: Any, channel: Any, source: NiScope) -> Iterator[Shot]:
                 codes.reshape(-1), record_number=first, num_records=len(codes), timeout=source.timeout_s
             )
             for row, info in zip(codes, infos, strict=True):
-                periods = (info.absolute_initial_x - last_s) * (source.trigger_hz or 0) if last_s else 1
-                last_s = info.absolute_initial_x
                 signal_v = row * info.gain
                 yield Shot(
                     _start_us(info.relative_initial_x * 1e6, source.delay_us),
                     info.x_increment * 1e9,
                     signal_v + info.offset,
-                    clipped=bool(
-                        np.abs(signal_v).max() >= min(source.range_v / 2, 0.992 * 2**15 * info.gain)
-                    ),
-                    missed=max(round(periods) - 1, 0),
+                    clipped=bool(np.abs(signal_v).max() >= min(source.range_v / 2, RAIL * info.gain)),
+                    trigger_s=info.absolute_initial_x,
                 )
 
 

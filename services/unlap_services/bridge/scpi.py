@@ -1,7 +1,9 @@
 """Keysight and Tektronix oscilloscopes through PyVISA. Tested against a mock, never on hardware."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,11 @@ from unlap.model.errors import InputError, UnlapError
 from unlap.model.source import Scpi
 from unlap.model.spectrum import MAX_BINS
 from unlap_services.bridge.digitizer import Acquire
-from unlap_services.bridge.shots import DeviceError, Shot
+from unlap_services.bridge.shots import RAIL, DeviceError, Shot
+from unlap_services.vitals import log
 
-_RAIL = 0.992
-"""Of a word's range. Scopes mark a clipped sample with a code at, or just inside, its ends."""
+_UNKNOWN, _FAILED = 32, 16
+"""The bits for a command error and an execution error in IEEE 488.2's event status."""
 
 
 def check(source: Scpi) -> None:
@@ -36,35 +39,67 @@ def check(source: Scpi) -> None:
 
 @contextmanager
 def connect(source: Scpi) -> Iterator[Acquire]:
-    """A connection is never used after a timeout: a late answer would be taken for the next one."""
-    settings: dict[str, Any] = {
-        "read_termination": "\n",
-        "write_termination": "\n",
-        "timeout": source.timeout_s * 1e3,
-    }
+    """A connection is not used for waveforms after a timeout: a late answer would be taken for the next."""
     prepare, take = _DIALECTS[source.dialect]
     with ExitStack() as stack:
         with _guard():
-            manager = pyvisa.ResourceManager(source.library)
-            scope: Any = stack.enter_context(closing(manager.open_resource(source.resource, **settings)))
-            timer = scope
+            scope = timer = stack.enter_context(_opened(source.resource, source))
             if source.command_resource:
-                timer = stack.enter_context(
-                    closing(manager.open_resource(source.command_resource, **settings))
-                )
-            prepare(scope, source.channel)
-            for command in source.setup:
-                scope.write(command)
+                timer = stack.enter_context(_opened(source.command_resource, source))
+            prepare(scope, source)
+            if source.setup:
+                send = _sender(scope, _UNKNOWN)  # a scope that only rounds a setting may report it as failed
+                for command in source.setup:
+                    send(command)
+            set_delay = _sender(timer, _UNKNOWN | _FAILED) if source.commands else None
 
         def acquire(index: int) -> Iterator[Shot]:
             with _guard():
-                if source.commands:
-                    timer.write(source.commands[index])
-                    timer.query("*OPC?")
-                for _ in range(source.shots):
-                    yield take(scope, source.channel)
+                if set_delay:
+                    set_delay(source.commands[index])
+                yield from take(scope, source)
 
         yield acquire
+
+
+@contextmanager
+def _opened(resource: str, source: Scpi) -> Iterator[Any]:
+    timeout_ms = math.ceil(source.timeout_s * 1e3)
+    device: Any = pyvisa.ResourceManager(source.library).open_resource(
+        resource, open_timeout=timeout_ms, timeout=timeout_ms, read_termination="\n", write_termination="\n"
+    )
+    try:
+        # Other links than a socket keep the last connection's late answer, and its wait for a trigger.
+        # A socket needs no clearing, and pyvisa-py's would spin for ever if the other end had closed.
+        if device.resource_class != "SOCKET":
+            with suppress(pyvisa.VisaIOError, NotImplementedError):  # not every back end can
+                device.clear()
+        yield device
+    finally:
+        with suppress(pyvisa.Error, OSError):  # the link may be dead
+            device.close()
+
+
+def _sender(device: Any, errors: int) -> Callable[[str], None]:
+    """Sends a user's command and waits for it. A device refuses in silence, so its status is read."""
+    try:
+        device.query("*ESR?")
+    except pyvisa.VisaIOError as error:
+        if error.error_code != pyvisa.constants.StatusCode.error_timeout:
+            raise
+        log.warning("%s does not answer *ESR?, so a refused command will go unnoticed", device.resource_name)
+        errors = 0
+
+    def send(command: str) -> None:
+        if errors:
+            device.query("*ESR?")  # which clears it
+        device.write(command)
+        device.query("*OPC?")
+        if errors and (status := int(device.query("*ESR?")) & errors):
+            cause = "does not know" if status & _UNKNOWN else "could not carry out"
+            raise DeviceError(f"{device.resource_name} {cause} the command {command!r}")
+
+    return send
 
 
 @contextmanager
@@ -77,38 +112,58 @@ def _guard() -> Iterator[None]:
         raise DeviceError(str(error)[:200] or type(error).__name__) from None
 
 
-def _prepare_keysight(scope: Any, channel: int) -> None:
+def _prepare_keysight(scope: Any, source: Scpi) -> None:
     infiniium = (":SYSTem:HEADer OFF", ":WAVeform:STReaming OFF")
     infiniivision = (":WAVeform:UNSigned OFF", ":WAVeform:POINts:MODE RAW")
-    common = (f":WAVeform:SOURce CHANnel{channel}", ":WAVeform:FORMat WORD", ":WAVeform:BYTeorder LSBFirst")
-    for command in (*infiniium, *infiniivision, *common, "*CLS"):  # each family refuses the other's
-        scope.write(command)
+    common = (
+        f":WAVeform:SOURce CHANnel{source.channel}",
+        ":WAVeform:FORMat WORD",
+        ":WAVeform:BYTeorder LSBFirst",
+    )
+    segments = (
+        ":ACQuire:MODE SEGMented",
+        f":ACQuire:SEGMented:COUNt {source.shots}",
+        ":WAVeform:SEGMented:ALL OFF",
+    )
+    for command in (*infiniium, *infiniivision, *common, *segments * source.segmented, "*CLS"):
+        scope.write(command)  # each family refuses the other's
 
 
-def _take_keysight(scope: Any, channel: int) -> Shot:
-    scope.query(f":DIGitize CHANnel{channel};*OPC?")
-    points, _, *scale = map(float, scope.query(":WAVeform:PREamble?").split(",")[2:10])
-    return _shot(scope, ":WAVeform:DATA?", points, scale)
+def _take_keysight(scope: Any, source: Scpi) -> Iterator[Shot]:
+    """Segmented memory takes all shots at the triggers' own pace, and stamps each with its time."""
+    for number in range(1, source.shots + 1):
+        if number == 1 or not source.segmented:
+            scope.query(f":DIGitize CHANnel{source.channel};*OPC?")
+            trigger_s = time.monotonic()
+        if source.segmented:
+            if number == 1 and (held := int(scope.query(":WAVeform:SEGMented:COUNt?"))) != source.shots:
+                raise DeviceError(f"its segmented memory took {held} shots, not {source.shots}")
+            trigger_s = float(scope.query(f":ACQuire:SEGMented:INDex {number};:WAVeform:SEGMented:TTAG?"))
+        points, _, *scale = map(float, scope.query(":WAVeform:PREamble?").split(",")[2:10])
+        yield _shot(_block(scope, ":WAVeform:DATA?", points), scale, trigger_s, roughly=not source.segmented)
 
 
-def _prepare_tektronix(scope: Any, channel: int) -> None:
-    data = (f"DATa:SOUrce CH{channel}", "DATa:ENCdg SRIbinary", "WFMOutpre:BYT_Nr 2", "DATa:STARt 1")
+def _prepare_tektronix(scope: Any, source: Scpi) -> None:
+    data = (f"DATa:SOUrce CH{source.channel}", "DATa:ENCdg SRIbinary", "WFMOutpre:BYT_Nr 2", "DATa:STARt 1")
     for command in ("HEADer OFF", *data, f"DATa:STOP {MAX_BINS}", "ACQuire:STOPAfter SEQuence"):
         scope.write(command)
 
 
-def _take_tektronix(scope: Any, channel: int) -> Shot:
-    scope.query("ACQuire:STATE ON;*OPC?")
+def _take_tektronix(scope: Any, source: Scpi) -> Iterator[Shot]:
     fields = ("NR_Pt", "XINcr", "XZEro", "PT_Off", "YMUlt", "YZEro", "YOFf")  # by name: their order varies
-    points, *scale = (float(scope.query(f"WFMOutpre:{field}?")) for field in fields)
-    return _shot(scope, "CURVe?", points, scale)
+    for _ in range(source.shots):
+        scope.query("ACQuire:STATE ON;*OPC?")
+        trigger_s = time.monotonic()
+        points, *scale = (float(scope.query(f"WFMOutpre:{field}?")) for field in fields)
+        yield _shot(_block(scope, "CURVe?", points), scale, trigger_s, roughly=True)
 
 
-def _shot(scope: Any, query: str, points: float, scale: list[float]) -> Shot:
+def _shot(codes: Floats, scale: list[float], trigger_s: float, *, roughly: bool) -> Shot:
     step, origin, reference, gain, zero, level = scale
-    codes = _block(scope, query, points)
-    clipped = bool(np.abs(codes).max() >= _RAIL * 2**15)
-    return Shot((origin - reference * step) * 1e6, step * 1e9, (codes - level) * gain + zero, clipped)
+    if not (np.isfinite([*scale, trigger_s]).all() and step > 0):
+        raise DeviceError("its preamble gives no axes")
+    volts, clipped = (codes - level) * gain + zero, bool(np.abs(codes).max() >= RAIL)
+    return Shot((origin - reference * step) * 1e6, step * 1e9, volts, clipped, trigger_s, roughly)
 
 
 def _block(scope: Any, query: str, points: float) -> Floats:

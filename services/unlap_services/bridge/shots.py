@@ -10,6 +10,9 @@ from unlap.model.errors import UnlapError
 from unlap.model.source import Digitizer
 from unlap.model.spectrum import Spectrum
 
+RAIL = 0.992 * 2**15
+"""Digitizers mark a clipped sample with a code at, or just inside, the ends of a word's range."""
+
 _CROWDED = 0.1
 """Pulses a shot within one pulse's width. Counting then loses about half this share of the ions."""
 _LEAST_LONE_PULSES = 20
@@ -21,19 +24,23 @@ class DeviceError(UnlapError):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Shot:
-    """`start_us` counts from the trigger. `missed` is the number of triggers that passed since the last."""
+    """`start_us` counts from the trigger, and `trigger_s` is the trigger's time on any steady clock.
+
+    `roughly` says that the clock is the computer's, for a digitizer that stamps no times.
+    """
 
     start_us: float
     bin_ns: float
     volts: Floats
     clipped: bool = False
-    missed: int = 0
+    trigger_s: float = 0.0
+    roughly: bool = False
 
 
 def combine(shots: Iterable[Shot], settings: Digitizer, trigger_us: float) -> Spectrum:
     """On the first shot's axis. The others start a part of a sample off, which would broaden the peaks."""
     first = None
-    count = clipped = missed = 0
+    clipped, triggers_s = 0, []
     for shot in shots:
         if first is None:
             first, sums = shot, np.zeros((3, shot.volts.size))
@@ -49,11 +56,14 @@ def combine(shots: Iterable[Shot], settings: Digitizer, trigger_us: float) -> Sp
             sums[0] += np.interp(places - offset, places, shot.volts) if offset else shot.volts
         else:
             _add_pulses(shot.volts, settings.threshold_v or 0.0, offset, sums)
-        count, clipped, missed = count + 1, clipped + shot.clipped, missed + shot.missed
+        clipped += shot.clipped
+        triggers_s.append(shot.trigger_s)
     if first is None:
         raise DeviceError("no shot came")
+    count, periods = len(triggers_s), np.rint(np.diff(triggers_s) * (settings.trigger_hz or 0))
+    missed = int(np.maximum(periods - 1, 0).sum())
     notes = [f"{clipped} of {count} shots are saturated, so intensities may be low"] * bool(clipped)
-    notes += [f"{missed} triggers were missed"] * bool(missed)
+    notes += [f"{'about ' * first.roughly}{missed} triggers were missed"] * bool(missed)
     if settings.mode == "average":
         values, unit = sums[0] / count, "volts"
     else:

@@ -76,6 +76,7 @@ class Digitizer(_Source):
     mode: Literal["average", "count", "both"] = "average"
     threshold_v: Number | None = None
     trigger: Literal["start", "ejection"] = "start"
+    trigger_hz: Annotated[Positive, Field(le=1e9)] | None = None
     timeout_s: Annotated[Positive, Field(le=3600)] = 10.0
 
     @model_validator(mode="after")
@@ -93,6 +94,13 @@ class Scpi(Digitizer):
     commands: tuple[Command, ...] = ()
     command_resource: Text | None = None
     library: Text = "@py"
+    segmented: bool = False
+
+    @model_validator(mode="after")
+    def _check_segments(self) -> Self:
+        if self.segmented and (self.dialect != "keysight" or self.shots < 2):
+            raise ValueError('segmented needs dialect = "keysight", and 2 shots or more')
+        return self
 
     def check_conditions(self, count: int) -> None:
         _one_each("commands", self.commands, count)
@@ -107,7 +115,6 @@ class NiScope(Digitizer):
     delay_us: NotNegative = 0.0
     trigger_source: Text = "VAL_EXTERNAL"
     trigger_v: Number = 1.0
-    trigger_hz: Positive | None = None
 
     def check_conditions(self, count: int) -> None:
         if count > 1:
