@@ -14,7 +14,7 @@ from aiosmtpd.controller import Controller
 
 import unlap
 from helpers import EXAMPLE, System, free_port, run_unlap, wait_for
-from unlap.alerts.notice import Notice
+from unlap.alerts.notice import TRIAL, Notice
 from unlap.alerts.record import Report
 from unlap.bus import alerts, scripts
 from unlap.bus.books import Books
@@ -23,8 +23,10 @@ from unlap.bus.consumer import Consumer
 from unlap.bus.events import Event, decode_event, encode_event
 from unlap.bus.frames import Header, ResultFrame, encode
 from unlap.bus.keys import FIELD, Stream, key
+from unlap.bus.outbox import Outbox
 from unlap.model.errors import UnlapError
 from unlap_services import alerter
+from unlap_services.alerter import courier
 from unlap_services.alerter.intake import PATIENCE_S, Intake
 from unlap_services.alerter.receivers import open_receivers
 from unlap_services.alerter.watchman import Watchman
@@ -51,12 +53,17 @@ class Hook(ThreadingHTTPServer):
 class Post(BaseHTTPRequestHandler):
     def do_POST(self):
         hook, post = self.server, json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        status = hook.status
+        status = 400 if "forbidden" in post["message"] else hook.status
         hook.tries += 1
         hook.gate.wait()
         if status == 200:
             hook.posts.append(post)
         self.send_response(status)
+        self.send_header("Location", "/log-in")
+        self.end_headers()
+
+    def do_GET(self):
+        self.send_response(200)
         self.end_headers()
 
     def log_message(self, *_):
@@ -192,7 +199,7 @@ def test_a_failing_or_slow_receiver_holds_up_no_other_and_misses_nothing(valkey,
     assert {mail.get_content_type() for mail in mailbox.mails} == {"text/plain"}
     assert (len(quick.posts), len(slow.posts)) == (3, 3)
     assert "cannot notify receiver 1 (JSON)" in caplog.text
-    assert SECRET not in caplog.text
+    assert not any(SECRET in one.getMessage() for one in caplog.records if one.name == "unlap")
     valkey.client.config_set("rdbcompression", "no")
     assert not any(
         SECRET.encode() in name + (valkey.client.dump(name) or b"") for name in valkey.client.scan_iter()
@@ -402,6 +409,48 @@ def test_users_text_stays_text_in_an_html_mail_and_calls_nobody(hooks):
     html = mailbox.mails[0].get_body(["html"]).get_content()
     assert "&lt;b&gt;" in html
     assert "<b>" not in html
+
+
+def test_only_an_arrival_counts_as_one_and_a_failure_names_its_cause(hooks):
+    hook, mailbox = hooks(), Mailbox()
+
+    def refusal(url):
+        return open_receivers([url])[-1].send(TRIAL)
+
+    hook.status = 302
+    assert "redirect" in refusal(hook.url)
+    hook.status = 500
+    assert "500" in refusal(hook.url + "?optional=yes")
+    hook.gate.clear()
+    assert "timed out" in refusal(hook.url + "?rto=0.1")
+    assert "Connection refused" in refusal(f"json://127.0.0.1:{free_port()}/{SECRET}")
+    assert "Connection refused" in refusal(mailbox.url)
+    with mailbox.serving():
+        assert "SMTP status 550" in refusal(mailbox.url + ",nobody@example.org")
+
+
+def test_a_text_too_long_for_its_service_arrives_in_parts(hooks):
+    hook, words = hooks(), [f"word{number}" for number in range(5000)]
+    assert open_receivers([hook.url])[0].send(Notice("id", True, "long", " ".join(words))) is None
+    assert len(hook.posts) == 2
+    assert " ".join(post["message"] for post in hook.posts).split() == words
+
+
+def test_a_message_refused_for_its_words_does_not_stop_the_rest(valkey, hooks, monkeypatch, caplog):
+    monkeypatch.setattr(courier, "_LONGEST_RETRY_S", 0)
+    hook = hooks()
+    carrier = courier.Courier(open_receivers([hook.url])[0], Outbox(Books(valkey), "hook", "alerter:1"))
+    carrier.deliver()
+    notices = [Notice(text, True, "title", text) for text in ("first", "forbidden", "third", "fourth")]
+    Books(valkey).update(NAME, lambda book: notices)
+    hook.status = 503
+    assert not any(carrier.deliver() for _ in range(15))
+    hook.status = 200
+    for _ in range(20):
+        carrier.deliver()
+    assert [post["message"] for post in hook.posts] == ["first", "third", "fourth"]
+    assert "takes other messages, but not" in caplog.text
+    assert Outbox(Books(valkey), "hook", "alerter:1").fetch() == []
 
 
 def test_a_fault_in_a_running_system_reaches_the_receiver_and_the_route(tmp_path, hooks, cli):

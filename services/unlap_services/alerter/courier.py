@@ -18,6 +18,8 @@ _POLL_S = 0.25
 _RETRY_S, _LONGEST_RETRY_S, _RETRY_SHARE = 1.0, 300.0, 0.2
 """The wait between tries is this share of how long the receiver has been failing, within these bounds."""
 
+_TRIES_ALONE = 10
+
 log = logging.getLogger("unlap")
 
 
@@ -32,7 +34,8 @@ class Courier:
         self._unmarked: dict[str | None, Letter] = {}
         self._outage = Outage("its messages are kept, and tried again")
         self._failing_since: float | None = None
-        self._next_try = 0.0
+        self._next_try, self._failures = 0.0, 0
+        self._ahead: set[Letter] = set()
 
     def hand(self, notice: Notice) -> None:
         """From any thread: a notice that cannot go by way of the bus."""
@@ -51,22 +54,48 @@ class Courier:
             self._letters.append(self._direct.popleft())
         if not self._letters or time.monotonic() < self._next_try:
             return False
-        if (reason := self._receiver.send(self._letters[0].notice)) is not None:
-            now = time.monotonic()
+        first = self._letters[0]
+        reason = None if first in self._ahead else self._receiver.send(first.notice)
+        if reason is None:
+            self._settle(self._letters.popleft())
+        elif self._failures < _TRIES_ALONE or not self._overtake():
+            now, self._failures = time.monotonic(), self._failures + 1
             self._failing_since = self._failing_since or now
-            self._next_try = now + min(
-                _RETRY_S + _RETRY_SHARE * (now - self._failing_since), _LONGEST_RETRY_S
-            )
+            wait_s = _RETRY_S + _RETRY_SHARE * (now - self._failing_since)
+            self._next_try = now + min(wait_s, _LONGEST_RETRY_S)
             self._outage.begin(f"cannot notify {self._receiver.label}: {reason}")
             return False
-        self._failing_since = None
+        self._failing_since, self._failures = None, 0
         self._outage.end()
-        if (letter := self._letters.popleft()).id:
-            self._unmarked[letter.instrument] = letter
-        log.info("sent to %s: %s", self._receiver.label, letter.notice.title)
         with suppress(BusError):
             self._mark()
         return True
+
+    def _overtake(self) -> bool:
+        """A receiver may refuse one message for its words, as a mail filter does. The rest must go on.
+
+        So the next alert's is tried. If that arrives, the first gets a last try, and is then given up.
+        """
+        first = self._letters[0]
+        waiting = (one for one in self._letters if one not in self._ahead)
+        other = next((one for one in waiting if one.notice.alert != first.notice.alert), None)
+        if other is None or self._receiver.send(other.notice) is not None:
+            return False
+        self._ahead.add(other)
+        reason = self._receiver.send(first.notice)
+        self._settle(self._letters.popleft(), reason)
+        return True
+
+    def _settle(self, letter: Letter, refusal: str | None = None) -> None:
+        self._ahead.discard(letter)
+        if letter.id:
+            self._unmarked[letter.instrument] = letter
+        if refusal is None:
+            log.info("sent to %s: %s", self._receiver.label, letter.notice.title)
+        else:
+            log.error(
+                "%s takes other messages, but not %s: %s", self._receiver.label, letter.notice.title, refusal
+            )
 
     def _collect(self) -> None:
         if not self.enrolled.is_set():

@@ -21,11 +21,22 @@ if TYPE_CHECKING:
 _PATIENCE_S = 30.0
 """With Apprise's own 4 s, a slow receiver's success would pass for a failure, and be repeated."""
 
+_DEFAULTS = {"cto": _PATIENCE_S, "rto": _PATIENCE_S, "overflow": "split", "redirect": False}
+"""A URL may set them otherwise. Apprise's own would send a long text whole, to be refused for ever, and
+would take the page at the end of a redirect, such as a hotspot's log-in, for a receipt."""
+
+# Apprise gives the cause of a failure only for debugging, along with the URL. These parts hold no secret.
+_CAUSE = re.compile(
+    r"(?<=\d\] )[A-Z][a-z]+(?: [a-z]+)+|timed out|(?<=\[SSL: )[A-Z_]+|(?<=\()[45]\d\d(?=, b['\"])"
+    r"|STARTTLS extension not supported|AUTH extension not supported|closed connection|unexpectedly closed"
+)
 _MENTION = re.compile(r"@(?=everyone|here|channel|all\b|room\b)|<(?=[@!])")
 
-# Its messages quote URLs, with the secrets hidden only where it guesses them.
-logging.getLogger("apprise").propagate = False
-logging.getLogger("apprise").addHandler(logging.NullHandler())
+# Their messages quote URLs, with the secrets hidden at best where they are guessed.
+for _library in map(logging.getLogger, ("apprise", "urllib3")):
+    _library.propagate = False
+    _library.addHandler(logging.NullHandler())
+logging.getLogger("apprise").setLevel(logging.DEBUG)
 
 
 class Receiver:
@@ -45,14 +56,21 @@ class Receiver:
         """None if it was delivered, and otherwise why not."""
         title, body = (_MENTION.sub("\\g<0>\u200b", text) for text in (notice.title, notice.body))
         kind = "warning" if notice.firing else "success"
-        with self._apprise.notify(body, title, kind, body_format="text") as result:
+        with self._apprise.notify(body, title, kind, body_format="text", log_level=logging.DEBUG) as result:
             if result:
                 return None
-            reason = next((entry.message for entry in result.logs()), "it gave no reason")
-        return self._scrubbed(" ".join(reason.split()))[:200].rstrip(".")
+            entries = list(result.logs())
+        warned = (one.message for one in entries if one.level in ("WARNING", "ERROR"))
+        reason = self._scrubbed(" ".join(next(warned, "it gave no reason").split()))[:200].rstrip(".")
+        details = " ".join(one.message for one in entries if one.message.startswith("Socket Exception"))
+        if cause := _CAUSE.search(details):
+            return f"{reason} ({'SMTP status ' * cause[0].isdigit()}{cause[0]})"
+        if re.search(r"error=30\d", reason):
+            return f"{reason}; give the address that it redirects to, or add ?redirect=yes"
+        return reason
 
     def _scrubbed(self, text: str) -> str:
-        rest = self._url.partition("://")[2]
+        rest = re.sub(r"[?&][a-z]{1,8}=", "&", self._url.partition("://")[2])  # keys such as "to" are words
         parts = {part for form in (rest, unquote(rest)) for part in re.split(r"[\s/:@?&=,;#]+", form) if part}
         parts |= {unquote(part) for part in parts}
         for part in sorted(parts, key=len, reverse=True):
@@ -88,7 +106,8 @@ def check_urls(urls: Sequence[str]) -> None:
 
 
 def _plugin(number: int, url: str) -> "NotifyBase":
-    from apprise import Apprise, AppriseAsset
+    from apprise import Apprise, AppriseAsset, NotifyBase
+    from apprise.plugins import url_to_dict
 
     # With a service_timeout, Apprise would leave a send running in a pool, to arrive beside our retry.
     asset = AppriseAsset(
@@ -102,16 +121,16 @@ def _plugin(number: int, url: str) -> "NotifyBase":
     )
     try:
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # it imports imghdr
-            plugin = Apprise.instantiate(url, asset)
+            parts = url_to_dict(url)  # type: ignore[no-untyped-call]
+            # An optional service would report a failure as a success.
+            plugin = parts and Apprise.instantiate(_DEFAULTS | parts | {"optional": False}, asset)
     except Exception:  # a parser's own error may quote the URL
         plugin = None
-    if plugin is None:
+    if not isinstance(plugin, NotifyBase):
         scheme = re.match(r"[a-zA-Z][a-zA-Z0-9]{1,15}://", url)
         hint = " A plain webhook is json:// or jsons://." if url.lower().startswith("http") else ""
         raise InputError(
             f"--notify URL {number}{f' ({scheme[0]}...)' if scheme else ''} is not one that Apprise can use: "
             f"its scheme is unknown, a part is missing, or its service needs another package.{hint}"
         )
-    if not re.search(r"[?&]rto=", url):
-        plugin.socket_read_timeout = max(plugin.socket_read_timeout, _PATIENCE_S)
     return plugin
