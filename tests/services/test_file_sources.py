@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import unlap
 from helpers import EXAMPLE, PUBLISHED_LAPS, System, bridge, instrument_with, wait_for
 from unlap import InputError
 from unlap_services.bridge.archive import SIGNATURE
+from unlap_services.bridge.folder import FolderSource
 from unlap_services.bridge.replay import recorded_cycles
 
 FOLDER = 'kind = "folder"\npath = "."\nsettle_s = 0.1\n'
@@ -48,6 +50,22 @@ def test_a_folder_gives_each_file_once_across_a_restart(tmp_path, fake_bus, capl
     assert {(one.header.run, one.members) for one in sent} == {(sent[0].header.run, 2)}
     assert sent[0].header.time == (tmp_path / "1_B.CSV").stat().st_mtime
     assert caplog.text.count("passed over") == 2
+
+
+def test_a_file_that_was_listed_late_is_not_overtaken(tmp_path):
+    path = instrument_with(tmp_path, PAIRS.replace("0.1", "1"))
+    spectrum(tmp_path / "hidden", 1)
+    spectrum(tmp_path / "1_b.csv", 2)
+    instrument, stop = unlap.load_instrument(path), threading.Event()
+    source = FolderSource(instrument.source, instrument, tmp_path, [])
+
+    def appear_between_listings(pause):
+        if pause and (tmp_path / "hidden").exists():
+            (tmp_path / "hidden").rename(tmp_path / "1_a.csv")
+        return threading.Event().wait(pause)
+
+    stop.wait = appear_between_listings
+    assert [one.condition.name for one in next(source.cycles(stop)).acquisitions] == ["a", "b"]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells that a file is open for writing")

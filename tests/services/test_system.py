@@ -1,18 +1,22 @@
 """Real processes and a real server, started as a user starts them."""
 
+import json
 import signal
 import socket
 import stat
 import subprocess
 from contextlib import closing
 
+import msgpack
 import psutil
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
 import unlap
 from helpers import EXAMPLE, UNLAP, System, free_port, run_unlap, wait_for
 from unlap.bus.client import Bus
 from unlap.bus.keys import Stream
+from unlap.bus.scripts import add
 
 REPLAY = (EXAMPLE, "--instrument", "infitof")
 
@@ -61,6 +65,37 @@ def test_every_cycle_is_recorded_although_each_process_is_killed(tmp_path):
     with System(tmp_path, "up", "infitof") as again:
         again.replay(*REPLAY)
         wait_for(lambda: again.cycles("infitof") == 61, "the next run to be added")
+
+
+def test_status_and_metrics_show_the_work_the_dead_letters_and_the_losses(tmp_path):
+    with System(tmp_path, "up", "infitof") as system, closing(Bus.connect(system.bus_url)) as bus:
+
+        def status():
+            return json.loads(run_unlap("status", "--data", system.data, "--json").stdout)
+
+        def metrics():
+            families = text_string_to_metric_families(system.get("/metrics")[1])
+            samples = (one for family in families for one in family.samples)
+            return {
+                (one.name, one.labels.get("role") or one.labels.get("stream")): one.value for one in samples
+            }
+
+        system.replay(*REPLAY, "--cycles", 3)
+        header = {"instrument": "infitof", "run": "r", "cycle": 0, "time": 1, "description": "d"}
+        bus.write("infitof", add(Stream.RAW, msgpack.packb(header | {"version": 99})))
+        wait_for(lambda: system.cycles("infitof") == 3 and metrics()["unlap_cycles_lost", None], "the loss")
+        wait_for(lambda: metrics()["unlap_service_frames_total", "decoder"] == 13, "the decoder's count")
+        assert metrics()["unlap_service_dead_letters_total", "decoder"] == 1
+        assert metrics()["unlap_service_latency_seconds", "decoder"] > 0
+        system.child("decoder").suspend()
+        system.replay(*REPLAY)
+        assert metrics()["unlap_backlog_frames", "raw"] == 4
+        (instrument,) = status()["instruments"]
+        table = run_unlap("status", "--data", system.data).stdout
+        system.child("decoder").resume()
+    assert (instrument["backlog"]["raw"], instrument["dead_letters"]) == (4, 1)
+    assert "1 lost: dead letter: " in table
+    assert "version 99" in table
 
 
 def test_health_names_what_is_missing(tmp_path):

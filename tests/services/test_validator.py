@@ -90,3 +90,12 @@ def test_a_malformed_frame_costs_only_itself(bench):
     assert len(bench.feed(b"\xc1", *(frame(0, i) for i in range(4)))) == 1
     backlog = bench.bus.backlog("infitof")
     assert (backlog[Stream.DEAD], backlog[Stream.CANDIDATES]) == (1, 0)
+
+
+def test_a_cycle_is_not_overdue_while_its_last_member_waits_for_a_decoder(bench):
+    bench.bus.publish(INFITOF, "d", [b"the last member"])
+    bench.feed(frame(0, 0), frame(0, 1), frame(0, 2))
+    bench.now = 1000
+    assert bench.feed() == []
+    bench.bus.client.delete(key("infitof", Stream.RAW))
+    assert [one.complete for one in bench.feed(frame(0, 3))] == [True]

@@ -1,5 +1,9 @@
 """The contract of the bus, on fakeredis, on the embedded Valkey and on Redis."""
 
+import time
+from collections import Counter
+from contextlib import closing
+
 import pytest
 
 from helpers import free_port
@@ -7,7 +11,7 @@ from unlap import InputError, load_instrument
 from unlap.bus.client import Bus, BusError
 from unlap.bus.consumer import Consumer
 from unlap.bus.frames import FrameError
-from unlap.bus.keys import Stream, key
+from unlap.bus.keys import SERVICES, Stream, key
 
 LAB = load_instrument("infitof").model_copy(update={"name": "lab {1}"})
 
@@ -128,3 +132,54 @@ def test_no_error_shows_the_password(valkey_url):
         with pytest.raises(kind, match=message) as caught:
             Bus.connect(url).ping()
         assert "secret" not in str(caught.value)
+
+
+def test_validators_share_the_instruments_and_a_deposed_one_cannot_publish(bus):
+    send(bus, b"a")
+    send(bus, b"b", instrument=load_instrument("ht-tof"))
+    first = member(bus, "validator:1", exclusive=True)
+    held = {one.instrument: one for one in drain(first)}
+    second = member(bus, "validator:2", exclusive=True)
+    bus.beat("validator:1")
+    (taken,) = drain(second)
+    assert (taken.data, taken.again) == (b"a", True)
+    assert not first.finish([held[LAB.name]], Stream.RESULTS, b"stale")
+    assert second.finish([taken], Stream.RESULTS, b"fresh")
+    bus.beat("validator:2")
+    assert [one.data for one in drain(first)] == [b"b"]
+    assert (bus.backlog(LAB.name)[Stream.RESULTS], bus.latest_result(LAB.name)[1]) == (1, b"fresh")
+
+
+def test_a_flood_of_slow_frames_gets_no_more_time_than_another_instrument(bus):
+    send(bus, *[b"1.0"] * 20)
+    send(bus, *[b"0.125"] * 20, instrument=load_instrument("ht-tof"))
+    consumer, spent = member(bus, "decoder:1"), Counter()
+    while spent["ht-tof"] < 2.5:
+        for one in consumer.poll():
+            consumer.turns.charge(one.instrument, float(one.data))
+            spent[one.instrument] += float(one.data)
+    assert spent[LAB.name] == 3
+    assert len(drain(consumer)) == 17
+
+
+@pytest.mark.parametrize("server", ["valkey_url", "redis_url"])
+def test_a_full_bus_refuses_new_cycles_and_can_still_be_emptied(server, request):
+    with closing(Bus.connect(request.getfixturevalue(server))) as bus:
+        bus.client.flushall()
+        send(bus, b"a")
+        limit = bus.server().memory_limit_bytes
+        bus.client.config_set("maxmemory", 1)
+        try:
+            with pytest.raises(BusError, match="maxmemory"):
+                send(bus, b"b")
+            consumer = member(bus, "decoder:1")
+            assert consumer.finish(drain(consumer), Stream.SPECTRA, b"A")
+        finally:
+            bus.client.config_set("maxmemory", limit)
+        assert [bus.backlog(LAB.name)[stream] for stream in (Stream.RAW, Stream.SPECTRA)] == [0, 1]
+
+
+def test_a_heartbeat_from_before_the_clock_stepped_back_does_not_live_on(bus):
+    bus.client.zadd(SERVICES, {"decoder:old": time.time() + 3600})
+    bus.beat("decoder:new")
+    assert bus.services() == {"decoder:new"}

@@ -1,15 +1,17 @@
 import msgpack
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from unlap import Condition, Peaks, Spectrum
+from unlap.bus.events import decode_event, encode_event, loss
 from unlap.bus.frames import (
     AcquisitionFrame,
     FrameError,
     Header,
     Ladders,
+    ResultFrame,
     decode_acquisition,
     decode_result,
     encode,
@@ -95,3 +97,45 @@ def test_damage_gives_a_frame_or_a_frame_error(changes, cut):
     except FrameError:
         return
     assert frame.members > 0
+
+
+ANYTHING = st.recursive(
+    st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text() | st.binary(),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=5), inner, max_size=3),
+    max_leaves=5,
+)
+WELL_FORMED = {
+    decode_acquisition: FRAME,
+    decode_result: encode(ResultFrame(HEADER, True, (decode_acquisition(FRAME),), {"ions": []})),
+    decode_event: encode_event(loss("lab", 1.0, "r", 0, 1, "why", "id")),
+}
+
+
+def places(part):
+    """Every container in it, with each of its keys."""
+    for name in range(len(part)) if isinstance(part, list) else part if isinstance(part, dict) else ():
+        yield part, name
+        yield from places(part[name])
+
+
+@settings(max_examples=300)
+@given(st.data())
+@pytest.mark.parametrize("decode", WELL_FORMED)
+def test_any_value_in_any_place_is_taken_or_gives_a_frame_error(decode, data):
+    body = msgpack.unpackb(WELL_FORMED[decode])
+    found = list(places(body))
+    part, name = found[data.draw(st.integers(0, len(found) - 1))]
+    part[name] = data.draw(ANYTHING)
+    try:
+        frame = decode(msgpack.packb(body))
+    except FrameError:
+        return
+    assert getattr(frame, "header", frame).instrument == body["instrument"]
+
+
+@pytest.mark.parametrize(
+    "data", [b"\x91" * 10**6, b"\xdd\x00\x0f\x42\x40" + b"\x80" * 10**6, b"\xc6\xff\xff\xff\xff"], ids=len
+)
+def test_deep_or_bloated_input_is_refused(data):
+    with pytest.raises(FrameError, match="malformed"):
+        decode_acquisition(data)

@@ -1,6 +1,7 @@
 """Cycles from a folder that acquisition software writes into."""
 
 import hashlib
+import itertools
 import os
 import signal
 import sys
@@ -88,8 +89,12 @@ class FolderSource:
         now = time.monotonic()
         for file in found:
             file.ready_at = now + self._source.settle_s
-        ready = (file for file in self._waiting.values() if file.ready_at <= now)
-        return sorted(ready, key=lambda file: (file.written, file.slot, file.path))
+        # A listing can miss a file that arrives during it, so none may overtake one that is still settling.
+        queue = sorted(
+            (file for file in self._waiting.values() if file.ready_at <= now or not file.failures),
+            key=lambda file: (file.written, file.slot, file.path),
+        )
+        return list(itertools.takewhile(lambda file: file.ready_at <= now, queue))
 
     def _new_file(self, entry: os.DirEntry[str]) -> _File | None:
         name = entry.name.lower()
