@@ -74,11 +74,10 @@ class Consumer:
                 reply = self._read(self._reread, _ADOPTED_AT_ONCE)
                 self._reread = {name: entries[-1][0] for name, entries in reply if entries}
                 return self._deliveries(reply, again=True)
-            due = {name: b">" for name, (one, _) in self._served.items() if not self.turns.must_wait(one)}
-            if len(due) < len(self._served):
-                if due and (reply := self._read(due)):
+            while (due := self.turns.due(self.instruments)) != self.instruments:
+                if reply := self._read({name: b">" for name, (one, _) in self._served.items() if one in due}):
                     return self._deliveries(reply)
-                self.turns.forgive()
+                self.turns.skip(due)
             return self._deliveries(self._read(dict.fromkeys(self._served, b">"), wait=True))
 
     def finish(

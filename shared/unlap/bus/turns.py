@@ -4,19 +4,20 @@ _SLICE_S = 0.02
 
 
 class Turns:
-    """An instrument owes the time that it took, and time spent on the others pays that off."""
+    """Those that have had the least time are due. One that is idle saves up none."""
 
     def __init__(self) -> None:
-        self._debts: dict[str, float] = {}
+        self._spent_s: dict[str, float] = {}
 
     def charge(self, instrument: str, seconds: float) -> None:
-        own = self._debts.get(instrument, 0.0) + seconds
-        self._debts = {name: debt - seconds for name, debt in self._debts.items() if debt > seconds}
-        self._debts[instrument] = own
+        self._spent_s[instrument] = self._spent_s.get(instrument, 0.0) + seconds
 
-    def must_wait(self, instrument: str) -> bool:
-        return self._debts.get(instrument, 0.0) > _SLICE_S
+    def due(self, instruments: set[str]) -> set[str]:
+        least = min((self._spent_s.get(one, 0.0) for one in instruments), default=0.0)
+        self._spent_s = {one: self._spent_s.get(one, 0.0) - least for one in instruments}
+        return {one for one, spent in self._spent_s.items() if spent <= _SLICE_S}
 
-    def forgive(self) -> None:
-        """For when no other has anything to do."""
-        self._debts.clear()
+    def skip(self, idle: set[str]) -> None:
+        """These were due and had nothing to do, so they draw level with the next."""
+        level = min(spent for one, spent in self._spent_s.items() if one not in idle)
+        self._spent_s |= dict.fromkeys(idle, level)
