@@ -24,6 +24,7 @@ from unlap_services.bridge.service import check_source
 from unlap_services.cli.logs import LogFormat
 from unlap_services.cli.process import SUPERVISED, become_service
 from unlap_services.cli.supervisor import Child, Supervisor
+from unlap_services.demo_history import fill_history
 from unlap_services.folders import writable_folder
 
 _BUS_START_S = 120
@@ -38,8 +39,8 @@ class Launch:
     redis_url: str | None
     browser: bool
     log_format: LogFormat
-    persist: bool = True
     notify: Sequence[str] = ()
+    demo: bool = False
 
 
 def launch(setup: Launch) -> None:
@@ -62,6 +63,8 @@ def launch(setup: Launch) -> None:
         stack.callback(supervisor.stop)
         url = _start_bus(setup, folder, supervisor, stop)
         for child in _services(setup, folder, url, with_bridge=instrument.source is not None):
+            if child.name == "bridge" and setup.demo:  # while the others start
+                fill_history(folder, instrument)
             supervisor.start(child)
         _watch(
             setup, supervisor, stop, "" if instrument.source or setup.redis_url else str(folder / "bus.url")
@@ -93,7 +96,7 @@ def _start_bus(setup: Launch, folder: Path, supervisor: Supervisor, stop: thread
         with closing(Bus.connect(setup.redis_url)) as bus:
             bus.reach()
         return setup.redis_url
-    server = prepare_server(folder, persist=setup.persist)
+    server = prepare_server(folder, persist=not setup.demo)
     supervisor.start(child := Child("bus", server.command, {}, server.settings))
     if not _comes_up(child, server.url, stop) and (damaged := set_aside_damage(folder)):
         logging.getLogger("unlap").warning("the bus's data is damaged, and was moved to %s", damaged)

@@ -36,9 +36,7 @@ def demo(
     with ExitStack() as stack:
         folder = data or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="unlap-demo-")))
         address = Address(host, port, no_password)
-        launch(
-            Launch(str(scene_file(scene)), address, folder, None, not no_browser, log_format, persist=False)
-        )
+        launch(Launch(str(scene_file(scene)), address, folder, None, not no_browser, log_format, demo=True))
 
 
 def up(
