@@ -15,7 +15,7 @@ from unlap.bus.scripts import remember
 from unlap.laps.assign import validate, warm_up
 from unlap.laps.candidates import Candidates
 from unlap.model.instrument import Instrument
-from unlap_services.worker import consume, rejecting
+from unlap_services.worker import consume, work_or_reject
 
 _Key = tuple[str, str, int]
 
@@ -83,20 +83,19 @@ class Validator:
 
     def _judge(self, key: _Key) -> None:
         cycle = self._open.pop(key)
-        deliveries = list(cycle.deliveries.values())
+        work_or_reject(self._consumer, list(cycle.deliveries.values()), lambda: self._publish(key, cycle))
+
+    def _publish(self, key: _Key, cycle: _OpenCycle) -> None:
         members = sorted(
             cycle.members.values(), key=lambda one: (one[0].condition.eject_us, one[0].condition.name)
         )
         frames = tuple(frame for frame, _ in members)
-        with rejecting(self._consumer, deliveries):
-            assignment = validate(
-                [candidates for _, candidates in members], cycle.instrument, cycle.instrument.fdr
-            )
-            header = max((frame.header for frame in frames), key=lambda header: header.time)
-            result = ResultFrame(header, len(frames) >= frames[0].members, frames, assignment.document())
-            brief = replace(result, acquisitions=tuple(replace(one, spectrum=None) for one in frames))
-            writes = remember("judged", receipt(*key[1:])), for_alerter(encode(brief), self._consumer.alive)
-            self._consumer.finish(deliveries, Stream.RESULTS, encode(result), writes=writes)
+        assignment = validate([found for _, found in members], cycle.instrument, cycle.instrument.fdr)
+        header = max((frame.header for frame in frames), key=lambda header: header.time)
+        result = ResultFrame(header, len(frames) >= frames[0].members, frames, assignment.document())
+        brief = replace(result, acquisitions=tuple(replace(one, spectrum=None) for one in frames))
+        writes = remember("judged", receipt(*key[1:])), for_alerter(encode(brief), self._consumer.alive)
+        self._consumer.finish(list(cycle.deliveries.values()), Stream.RESULTS, encode(result), writes=writes)
 
 
 def run(bus: Bus, service: str, stop: threading.Event) -> None:

@@ -3,8 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 
 from unlap.bus.client import BusError
 from unlap.bus.consumer import Consumer, Delivery
@@ -44,20 +43,18 @@ def consume(
 def _handle(consumer: Consumer, take: Callable[[Delivery], object], delivery: Delivery) -> None:
     vitals.busy_since = started = time.monotonic()
     try:
-        with rejecting(consumer, [delivery]):
-            take(delivery)
+        work_or_reject(consumer, [delivery], lambda: take(delivery))
     finally:
         vitals.busy_since = None
     consumer.turns.charge(delivery.instrument, time.monotonic() - started)
     vitals.count(consumer.bus.now() - entry_order(delivery.id)[0] / 1e3)
 
 
-@contextmanager
-def rejecting(consumer: Consumer, deliveries: Sequence[Delivery]) -> Iterator[None]:
+def work_or_reject(consumer: Consumer, deliveries: Sequence[Delivery], work: Callable[[], object]) -> None:
     """Whatever is wrong with these frames costs only them: they go to the dead letters, with the reason."""
     try:
         with attempt(consumer, deliveries):
-            yield
+            work()
     except (BusError, HistoryError):
         raise
     except Exception as error:

@@ -1,4 +1,5 @@
 import itertools
+from functools import partial
 
 import pytest
 
@@ -9,7 +10,7 @@ from unlap.bus.frames import AcquisitionFrame, Header, Ladders, decode_result, e
 from unlap.bus.keys import Stream, key
 from unlap.laps.candidates import list_candidates
 from unlap_services.validator import Validator
-from unlap_services.worker import rejecting
+from unlap_services.worker import work_or_reject
 
 INFITOF = unlap.load_instrument("infitof")
 CYCLE = unlap.read(EXAMPLE)
@@ -40,8 +41,7 @@ class Bench:
         while empty < 2:
             empty = 0 if (deliveries := self.consumer.poll()) else empty + 1
             for delivery in deliveries:
-                with rejecting(self.consumer, [delivery]):
-                    self.validator.take(delivery)
+                work_or_reject(self.consumer, [delivery], partial(self.validator.take, delivery))
         self.validator.judge_overdue()
         return [
             decode_result(fields[b"frame"])

@@ -13,7 +13,7 @@ from unlap.bus.consumer import Consumer, Delivery
 from unlap.bus.events import Event, decode_any
 from unlap.bus.frames import FrameError, ResultFrame
 from unlap.bus.keys import role_of
-from unlap_services.worker import rejecting
+from unlap_services.worker import work_or_reject
 
 PATIENCE_S = 3.0
 _MOST_HELD = 2000
@@ -78,17 +78,19 @@ class Intake:
             self._queues, self._epoch = {}, self._consumer.epoch
 
     def _judge(self, held: _Held, gas: str | None) -> None:
+        work_or_reject(self._consumer, [held.delivery], lambda: self._enter(held, gas))
+
+    def _enter(self, held: _Held, gas: str | None) -> None:
         frame, header = held.frame, held.frame.header
-        with rejecting(self._consumer, [held.delivery]):
-            instrument = self._bus.description(held.delivery.instrument, header.description)
-            verdict = Verdict(
-                *(header.run, header.cycle, header.time, header.description, frame.assignment),
-                conditions=[one.condition.name for one in frame.acquisitions],
-                complete=frame.complete,
-                replayed=header.replayed,
-                gas=gas or instrument.scheduled_gas(header.time),
-            )
-            self._commit(held.delivery, lambda book: judge_cycle(book, verdict, instrument, self._bus.now()))
+        instrument = self._bus.description(held.delivery.instrument, header.description)
+        verdict = Verdict(
+            *(header.run, header.cycle, header.time, header.description, frame.assignment),
+            conditions=[one.condition.name for one in frame.acquisitions],
+            complete=frame.complete,
+            replayed=header.replayed,
+            gas=gas or instrument.scheduled_gas(header.time),
+        )
+        self._commit(held.delivery, lambda book: judge_cycle(book, verdict, instrument, self._bus.now()))
 
     def _commit(self, delivery: Delivery, change: Change) -> None:
         self._books.update(
