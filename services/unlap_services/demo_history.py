@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from unlap.history.reader import HistoryReader
 from unlap.history.rows import Cycle
 from unlap.history.store import HistoryWriter
 from unlap.model.instrument import Instrument
@@ -19,13 +20,16 @@ from unlap.simulate.shortcut import Shortcut
 from unlap.simulate.soil import Site
 
 HOURS = 3
-_SAMPLE_EVERY_S = 7
+_SAMPLE_EVERY_S, _SAMPLE_AT_S = 12, 3
+"""Four cycles in each of the scene's closures, the fewest that give a flux with a tested fit."""
 _NOTE = "Simulated history begins. A cycle is kept every few seconds until the live ones start."
 
 
 def fill_history(folder: Path, instrument: Instrument) -> None:
-    """For a folder with no history. It does nothing for any other source than the soil scene."""
+    """It does nothing to a history that has cycles, or for any other source than the soil scene."""
     if not isinstance(instrument.source, Simulation) or instrument.source.scene != "soil":
+        return
+    if HistoryReader(folder).instruments():
         return
     described = instrument.model_copy(update={"source": None})  # as the bridge sends it
     start = int(time.time()) - HOURS * 3600
@@ -33,7 +37,7 @@ def fill_history(folder: Path, instrument: Instrument) -> None:
     times = (
         float(at)
         for at in seconds
-        if at % _SAMPLE_EVERY_S == 0 or described.scheduled_gas(at) in ("standard", "blank")
+        if at % _SAMPLE_EVERY_S == _SAMPLE_AT_S or described.scheduled_gas(at) in ("standard", "blank")
     )
     with closing(HistoryWriter(folder)) as history:
         history.record_all(site_cycles(described, Site(described), times, np.random.default_rng()))

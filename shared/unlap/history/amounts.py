@@ -79,12 +79,20 @@ class AmountKeeper:
 
     def _changed(self, instrument: str, mark: Mark, due: float) -> None:
         if mark.kind == "closure":
-            self.unsettle(instrument, mark.start, mark.end, due)
+            self._unsettle(instrument, mark.start, mark.end, due)
         else:
             self.calibrations.forget(instrument)
-            self.unsettle(instrument, *self.calibrations.reach(instrument, mark), due)
+            self._unsettle(instrument, *self.calibrations.reach(instrument, mark), due)
 
-    def unsettle(self, instrument: str, start: float, end: float, due: float) -> None:
+    def unsettle_together(self, instrument: str, first: float, last: float) -> None:
+        """One span for the cycles of these times and for all that is due by then, which overlaps a lot."""
+        due = "FROM unsettled WHERE instrument = ? AND due <= ?"
+        spans = self._connection.execute(f"SELECT start, end {due}", (instrument, last)).fetchall()
+        self._connection.execute(f"DELETE {due}", (instrument, last))
+        starts, ends = zip((first, last + 1), *spans, strict=True)
+        self._unsettle(instrument, min(starts), max(ends), 0)
+
+    def _unsettle(self, instrument: str, start: float, end: float, due: float) -> None:
         span = {"name": instrument, "start": start, "end": end, "due": due}
         self._connection.execute(
             "DELETE FROM unsettled "

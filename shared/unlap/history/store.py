@@ -87,7 +87,7 @@ class HistoryWriter:
                 self._add(*one)
                 spans.setdefault(one[0].instrument, []).append(one[0].time)
             for name, times in spans.items():
-                self._amounts.unsettle(name, min(times), max(times) + 1, 0)
+                self._amounts.unsettle_together(name, min(times), max(times))
 
     def record_loss(self, instrument: str, lost: Lost) -> None:
         with self._transaction():
