@@ -20,6 +20,7 @@ def demo(
     *,
     port: opt.Port = opt.PORT,
     data: Annotated[Path | None, Parameter(help="Keep the history here, not in a temporary folder.")] = None,
+    notify: opt.Notify = None,
     no_browser: opt.NoBrowser = False,
     host: opt.Host = opt.HOST,
     no_password: opt.NoPassword = False,
@@ -35,8 +36,8 @@ def demo(
 
     with ExitStack() as stack:
         folder = data or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="unlap-demo-")))
-        address = Address(host, port, no_password)
-        launch(Launch(str(scene_file(scene)), address, folder, None, not no_browser, log_format, demo=True))
+        address, file = Address(host, port, no_password), str(scene_file(scene))
+        launch(Launch(file, address, folder, None, not no_browser, log_format, notify or (), demo=True))
 
 
 def up(
