@@ -57,7 +57,7 @@ def _bus(status: Status) -> Iterator[Metric]:
 
 
 def _services(status: Status) -> Iterator[Metric]:
-    figures = {
+    figures: dict[str, tuple[str, list[float | None]]] = {
         "heartbeat_age_seconds": (
             "Since the service was heard of.",
             [s.heartbeat_age_s for s in status.services],
@@ -74,7 +74,7 @@ def _services(status: Status) -> Iterator[Metric]:
     }
     labels = [[one.role, one.name] for one in status.services]
     for name, (text, values) in figures.items():
-        yield _family(f"service_{name}", text, ["role", "service"], list(zip(labels, values, strict=True)))  # type: ignore[call-overload]
+        yield _family(f"service_{name}", text, ["role", "service"], list(zip(labels, values, strict=True)))
 
 
 def _instruments(status: Status) -> Iterator[Metric]:
