@@ -37,12 +37,13 @@ NAME = "<b>é & {x}</b>"
 
 
 class Hook(ThreadingHTTPServer):
-    """Answers with `status`, once `gate` is open."""
+    """Answers with the `statuses` and then with `status`, once `gate` is open."""
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), Post)
         self.url = f"json://user:{SECRET}@127.0.0.1:{self.server_port}/{SECRET}"
         self.posts, self.tries, self.status, self.gate = [], 0, 200, threading.Event()
+        self.statuses = []
         self.gate.set()
 
     def states(self, count):
@@ -54,6 +55,7 @@ class Post(BaseHTTPRequestHandler):
     def do_POST(self):
         hook, post = self.server, json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         status = 400 if "forbidden" in post["message"] else hook.status
+        status = hook.statuses.pop(0) if hook.statuses else status
         hook.tries += 1
         hook.gate.wait()
         if status == 200:
@@ -365,7 +367,7 @@ def test_the_commands_list_acknowledge_silence_and_close(valkey, valkey_url, hoo
         (["acknowledge", row["id"]], "has resolved"),
         (["close", "nonsense"], "no alert 'nonsense'"),
         (["silence"], "give one of"),
-        (["silence", again, "--for", "2"], "with its unit"),
+        (["silence", again, "--for", "2"], "a number and a unit"),
         (["silence", "--instrument", "other"], "knows no instrument"),
         (["silence", "--services", "--for", "400d"], "a year"),
     ):
@@ -415,7 +417,7 @@ def test_only_an_arrival_counts_as_one_and_a_failure_names_its_cause(hooks):
     hook, mailbox = hooks(), Mailbox()
 
     def refusal(url):
-        return open_receivers([url])[-1].send(TRIAL)
+        return open_receivers([url])[-1].send(TRIAL).reason
 
     hook.status = 302
     assert "redirect" in refusal(hook.url)
@@ -423,7 +425,7 @@ def test_only_an_arrival_counts_as_one_and_a_failure_names_its_cause(hooks):
     assert "500" in refusal(hook.url + "?optional=yes")
     hook.gate.clear()
     assert "timed out" in refusal(hook.url + "?rto=0.1")
-    assert "Connection refused" in refusal(f"json://127.0.0.1:{free_port()}/{SECRET}")
+    assert "to ... (Connection refused)" in refusal(f"json://127.0.0.1:{free_port()}/{SECRET}")
     assert "Connection refused" in refusal(mailbox.url)
     with mailbox.serving():
         assert "SMTP status 550" in refusal(mailbox.url + ",nobody@example.org")
@@ -451,6 +453,27 @@ def test_a_message_refused_for_its_words_does_not_stop_the_rest(valkey, hooks, m
     assert [post["message"] for post in hook.posts] == ["first", "third", "fourth"]
     assert "takes other messages, but not" in caplog.text
     assert Outbox(Books(valkey), "hook", "alerter:1").fetch() == []
+
+
+@pytest.mark.parametrize("statuses", [[503] * 11 + [200, 429], [500] * 11 + [200, 429]])
+def test_a_receiver_that_comes_back_busy_loses_no_message(valkey, hooks, monkeypatch, statuses):
+    monkeypatch.setattr(courier, "_LONGEST_RETRY_S", 0)
+    hook = hooks()
+    carrier = courier.Courier(open_receivers([hook.url])[0], Outbox(Books(valkey), "hook", "alerter:1"))
+    hook.statuses = list(statuses)
+    for text in ("first", "second"):
+        carrier.hand(Notice(text, True, "title", text))
+    for _ in range(20):
+        carrier.deliver()
+    assert sorted(post["message"] for post in hook.posts) == ["first", "second"]
+
+
+def test_a_refused_copy_of_a_mail_does_not_make_the_others_fail():
+    mailbox = Mailbox()
+    with mailbox.serving():
+        receivers = open_receivers([mailbox.url + "&cc=nobody@example.org&bcc=bob@example.org"])
+        assert [one.send(TRIAL) is None for one in receivers] == [True, True, False]
+    assert [mail["To"] for mail in mailbox.mails] == ["ann@example.org", "bob@example.org"]
 
 
 def test_a_fault_in_a_running_system_reaches_the_receiver_and_the_route(tmp_path, hooks, cli):

@@ -6,8 +6,10 @@ import pytest
 
 from unlap.alerts import actions
 from unlap.alerts.book import Book
-from unlap.alerts.checks import CHECK_S, Check, check_instrument, check_system
+from unlap.alerts.checks import CHECK_S, Check
+from unlap.alerts.flow_rules import check_instrument
 from unlap.alerts.machine import Moment, step
+from unlap.alerts.system_rules import check_system
 from unlap.bus.status import InstrumentStatus, ServiceStatus, Status
 from unlap.model.alerts import Alerts
 

@@ -11,7 +11,8 @@ import unlap
 from helpers import EXAMPLE
 from unlap.alerts import actions
 from unlap.alerts.book import Book
-from unlap.alerts.judge import Amounts, Verdict, judge_amounts, judge_cycle
+from unlap.alerts.judge import Verdict, judge_amounts, judge_cycle
+from unlap.alerts.range_rules import Amounts
 from unlap.model.alerts import Alerts
 from unlap.model.formula import ion_mz
 from unlap.model.instrument import Condition, parse_instrument

@@ -55,15 +55,15 @@ class Courier:
         if not self._letters or time.monotonic() < self._next_try:
             return False
         first = self._letters[0]
-        reason = None if first in self._ahead else self._receiver.send(first.notice)
-        if reason is None:
+        failure = None if first in self._ahead else self._receiver.send(first.notice)
+        if failure is None:
             self._settle(self._letters.popleft())
-        elif self._failures < _TRIES_ALONE or not self._overtake():
+        elif failure.passing or self._failures < _TRIES_ALONE or not self._overtake():
             now, self._failures = time.monotonic(), self._failures + 1
             self._failing_since = self._failing_since or now
             wait_s = _RETRY_S + _RETRY_SHARE * (now - self._failing_since)
             self._next_try = now + min(wait_s, _LONGEST_RETRY_S)
-            self._outage.begin(f"cannot notify {self._receiver.label}: {reason}")
+            self._outage.begin(f"cannot notify {self._receiver.label}: {failure.reason}")
             return False
         self._failing_since, self._failures = None, 0
         self._outage.end()
@@ -74,7 +74,7 @@ class Courier:
     def _overtake(self) -> bool:
         """A receiver may refuse one message for its words, as a mail filter does. The rest must go on.
 
-        So the next alert's is tried. If that arrives, the first gets a last try, and is then given up.
+        So the next alert's is tried. If that arrives, the first is given up at its next refusal.
         """
         first = self._letters[0]
         waiting = (one for one in self._letters if one not in self._ahead)
@@ -82,8 +82,9 @@ class Courier:
         if other is None or self._receiver.send(other.notice) is not None:
             return False
         self._ahead.add(other)
-        reason = self._receiver.send(first.notice)
-        self._settle(self._letters.popleft(), reason)
+        if (failure := self._receiver.send(first.notice)) and failure.passing:
+            return False
+        self._settle(self._letters.popleft(), failure.reason if failure else None)
         return True
 
     def _settle(self, letter: Letter, refusal: str | None = None) -> None:

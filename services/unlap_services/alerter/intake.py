@@ -5,13 +5,12 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from pydantic import ValidationError
-
-from unlap.alerts.judge import Amounts, Verdict, judge_amounts, judge_cycle
+from unlap.alerts.judge import Verdict, judge_amounts, judge_cycle
+from unlap.alerts.range_rules import Amounts
 from unlap.bus.books import Books, Change
 from unlap.bus.consumer import Consumer, Delivery
 from unlap.bus.events import Event, decode_any
-from unlap.bus.frames import FrameError, ResultFrame
+from unlap.bus.frames import FrameError, Reading, ResultFrame
 from unlap.bus.keys import role_of
 from unlap_services.worker import work_or_reject
 
@@ -101,10 +100,5 @@ class Intake:
 def _amounts(event: Event) -> Amounts:
     if event.kind != "amounts":
         raise FrameError(f"the alerter has no use for an event of kind {event.kind!r:.40}")
-    try:
+    with Reading():
         return Amounts.model_validate(event.body)
-    except ValidationError as error:
-        problem = error.errors()[0]
-        raise FrameError(
-            f"malformed amounts: {'.'.join(map(str, problem['loc']))}: {problem['msg']}"
-        ) from None

@@ -9,11 +9,11 @@ import re
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
-from urllib.parse import unquote
+from typing import TYPE_CHECKING, cast
 
 from unlap.alerts.notice import Notice
 from unlap.model.errors import InputError
+from unlap_services.alerter.failure import Failure, failure_of
 
 if TYPE_CHECKING:
     from apprise import NotifyBase
@@ -25,11 +25,6 @@ _DEFAULTS = {"cto": _PATIENCE_S, "rto": _PATIENCE_S, "overflow": "split", "redir
 """A URL may set them otherwise. Apprise's own would send a long text whole, to be refused for ever, and
 would take the page at the end of a redirect, such as a hotspot's log-in, for a receipt."""
 
-# Apprise gives the cause of a failure only for debugging, along with the URL. These parts hold no secret.
-_CAUSE = re.compile(
-    r"(?<=\d\] )[A-Z][a-z]+(?: [a-z]+)+|timed out|(?<=\[SSL: )[A-Z_]+|(?<=\()[45]\d\d(?=, b['\"])"
-    r"|STARTTLS extension not supported|AUTH extension not supported|closed connection|unexpectedly closed"
-)
 _MENTION = re.compile(r"@(?=everyone|here|channel|all\b|room\b)|<(?=[@!])")
 
 # Their messages quote URLs, with the secrets hidden at best where they are guessed.
@@ -52,35 +47,21 @@ class Receiver:
         text = f"{self._url} {self._recipient}".encode(errors="surrogateescape")
         return hashlib.pbkdf2_hmac("sha256", text, b"unlap receiver", 200_000, 12).hex()
 
-    def send(self, notice: Notice) -> str | None:
-        """None if it was delivered, and otherwise why not."""
+    def send(self, notice: Notice) -> Failure | None:
+        """None if it was delivered."""
         title, body = (_MENTION.sub("\\g<0>\u200b", text) for text in (notice.title, notice.body))
         kind = "warning" if notice.firing else "success"
         with self._apprise.notify(body, title, kind, body_format="text", log_level=logging.DEBUG) as result:
             if result:
                 return None
-            entries = list(result.logs())
-        warned = (one.message for one in entries if one.level in ("WARNING", "ERROR"))
-        reason = self._scrubbed(" ".join(next(warned, "it gave no reason").split()))[:200].rstrip(".")
-        details = " ".join(one.message for one in entries if one.message.startswith("Socket Exception"))
-        if cause := _CAUSE.search(details):
-            return f"{reason} ({'SMTP status ' * cause[0].isdigit()}{cause[0]})"
-        if re.search(r"error=30\d", reason):
-            return f"{reason}; give the address that it redirects to, or add ?redirect=yes"
-        return reason
-
-    def _scrubbed(self, text: str) -> str:
-        rest = re.sub(r"[?&][a-z]{1,8}=", "&", self._url.partition("://")[2])  # keys such as "to" are words
-        parts = {part for form in (rest, unquote(rest)) for part in re.split(r"[\s/:@?&=,;#]+", form) if part}
-        parts |= {unquote(part) for part in parts}
-        for part in sorted(parts, key=len, reverse=True):
-            whole = re.escape(part) if len(part) > 5 else rf"(?<!\w){re.escape(part)}(?!\w)"
-            text = re.sub(whole, "...", text, flags=re.IGNORECASE)
-        return text
+            return failure_of(self._url, [(one.level, one.message) for one in result.logs()])
 
 
 def open_receivers(urls: Sequence[str]) -> list[Receiver]:
-    """Each address of a mail is a receiver, so that a wrong one neither holds up nor floods the others."""
+    """Each address of a mail is a receiver, so that a wrong one neither holds up nor floods the others.
+
+    That goes for cc and bcc too: Apprise reports a failure if one is refused, though the rest got the mail.
+    """
     receivers = []
     for number, url in enumerate(dict.fromkeys(url.strip() for url in urls), 1):
         plugin = _plugin(number, url)
@@ -92,11 +73,13 @@ def open_receivers(urls: Sequence[str]) -> list[Receiver]:
             continue
         if not plugin.targets:
             raise InputError(f"--notify URL {number} names no valid address to mail to; add ?to=ADDRESS")
-        for count, target in enumerate(plugin.targets, 1):
-            own = _plugin(number, url)
-            own.targets = [target]  # type: ignore[attr-defined]
-            place = f", address {count}" if len(plugin.targets) > 1 else ""
-            receivers.append(Receiver(label + place, url, own, target[1]))
+        addresses = {address: name for name, address in plugin.targets}
+        addresses |= {one: False for one in sorted(plugin.cc | plugin.bcc) if one not in addresses}
+        for count, (address, name) in enumerate(addresses.items(), 1):
+            own = cast(NotifyEmail, _plugin(number, url))
+            own.targets, own.cc, own.bcc = [(name, address)], set(), set()
+            place = f", address {count}" if len(addresses) > 1 else ""
+            receivers.append(Receiver(label + place, url, own, address))
     return receivers
 
 

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from functools import partial
 
 from unlap.alerts.book import Book
-from unlap.alerts.checks import Check, check_bus, check_instrument, check_system
+from unlap.alerts.checks import Check
 from unlap.alerts.finding import Look
+from unlap.alerts.flow_rules import check_instrument
 from unlap.alerts.machine import Moment, step
 from unlap.alerts.notice import Notice
 from unlap.alerts.record import Report
+from unlap.alerts.system_rules import check_bus, check_system
 from unlap.bus.books import Books, report_event
 from unlap.bus.events import send_event
 from unlap.bus.status import read_status
@@ -28,13 +30,8 @@ class Watchman:
         every_s: float,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self._books, self._bus, self._tell, self._every_s, self._clock = (
-            books,
-            books.bus,
-            tell,
-            every_s,
-            clock,
-        )
+        self._books, self._bus, self._tell = books, books.bus, tell
+        self._every_s, self._clock = every_s, clock
         self._own = Book(instrument=None)
         self._incarnation: bytes | None = None
         self._since = clock()

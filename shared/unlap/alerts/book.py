@@ -4,7 +4,7 @@ from pydantic import BaseModel
 
 from unlap.alerts.background import Background
 from unlap.alerts.finding import Key
-from unlap.alerts.pace import Pace, Turns
+from unlap.alerts.pace import Pace, SeenCycles
 from unlap.alerts.record import Alert, Report
 from unlap.model.alerts import Alerts
 
@@ -62,7 +62,7 @@ class Book(BaseModel):
     silenced_until: float = 0.0
     background: Background = Background()
     pace: Pace = Pace()
-    amounts: Turns = Turns()
+    amounts: SeenCycles = SeenCycles()
     watch: Watch = Watch()
 
     @property

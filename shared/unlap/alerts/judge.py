@@ -4,16 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pydantic import BaseModel
-
 from unlap.alerts.background import Background
 from unlap.alerts.book import Book
 from unlap.alerts.cycle_rules import incomplete, judge_ions
-from unlap.alerts.finding import Finding, Look
+from unlap.alerts.finding import Look
 from unlap.alerts.machine import Moment, step
 from unlap.alerts.notice import Notice
 from unlap.alerts.pace import clock_step
-from unlap.model.alerts import Alerts, Range
+from unlap.alerts.range_rules import Amounts, judge_ranges
+from unlap.model.alerts import Alerts
 from unlap.model.instrument import Instrument
 
 _PLAIN_IN = {"standard": ("no_signal", "drift", "failed"), "blank": ("drift", "failed")}
@@ -33,23 +32,6 @@ class Verdict:
     complete: bool = True
     replayed: bool = False
     gas: str = "sample"
-
-
-class Amount(BaseModel):
-    name: str
-    quantity: str
-    unit: str
-    value: float | None
-    sigma: float | None = None
-
-
-class Amounts(BaseModel):
-    """The body of an `amounts` event."""
-
-    run: str
-    cycle: int
-    gas: str
-    amounts: list[Amount]
 
 
 def judge_cycle(book: Book, verdict: Verdict, instrument: Instrument, now: float) -> list[Notice]:
@@ -73,35 +55,10 @@ def judge_cycle(book: Book, verdict: Verdict, instrument: Instrument, now: float
 
 
 def judge_amounts(book: Book, amounts: Amounts, time: float, now: float) -> list[Notice]:
-    """A gap is neither in its range nor out of it. A flux is judged once a closure, when it comes."""
     if not book.amounts.admit(amounts.run, amounts.cycle):
         return []
-    values = {(one.name, one.quantity): one for one in amounts.amounts}
-    look = Look({"range"})
-    for limits in book.settings.ranges:
-        name, amount = f"{limits.quantity} of {limits.name}", values.get((limits.name, limits.quantity))
-        if amount is None or amount.value is None or (amounts.gas != "sample" and limits.quantity != "flux"):
-            look.undecided.add(("range", name))
-        else:
-            look.add("range", _out_of_range(name, limits, amount, amount.value))
+    look = judge_ranges(amounts, book.settings.ranges)
     return step(book, look, _moment(book, now, time, amounts.run, amounts.cycle))
-
-
-def _out_of_range(name: str, limits: Range, amount: Amount, value: float) -> Finding | None:
-    if (limits.min is None or value >= limits.min) and (limits.max is None or value <= limits.max):
-        return None
-    bounds = (("at least", limits.min), ("at most", limits.max))
-    wanted = " and ".join(f"{word} {bound:g}" for word, bound in bounds if bound is not None)
-    unit = f" {amount.unit}".rstrip()
-    sigma = "" if amount.sigma is None else f" +- {amount.sigma:.2g}"
-    return Finding(
-        "range",
-        limits.name,
-        f"A {name} of {wanted}{unit}.",
-        f"{limits.name}: {value:.5g}{sigma}{unit}.",
-        "Look at the other targets and the last standard. If those hold steady, the change is real.",
-        name=name,
-    )
 
 
 def _moment(book: Book, now: float, time: float, run: str, cycle: int) -> Moment:

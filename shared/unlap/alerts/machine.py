@@ -63,10 +63,10 @@ def step(book: Book, look: Look, moment: Moment) -> list[Notice]:
     for findings in families.values():
         if any(one.at_once or book.trail(one.key).bad >= moment.fire_after for one in findings):
             _fire(book, findings, moment)
-    return notices + announce(book, moment.now)
+    return notices + _tell_untold(book, moment.now)
 
 
-def announce(book: Book, now: float) -> list[Notice]:
+def _tell_untold(book: Book, now: float) -> list[Notice]:
     """Tell of each alert that nobody has been told of, unless it is silenced still."""
     due = [one for one in book.episodes if not one.told and not _silenced(one, now)]
     for episode in due:

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from textwrap import shorten
 
 from unlap.alerts.finding import duration
-from unlap.alerts.record import Alert, iso
+from unlap.alerts.record import Alert
+from unlap.model.times import iso_time
 
 HEADLINES = {
     "failed": "validation failed",
@@ -49,11 +50,11 @@ def notice_of(alert: Alert, now: float) -> Notice:
     subject = "" if alert.subject == alert.instrument else f": {alert.subject}"
     title = f"[unlap{place}] {alert.state.upper()}, {HEADLINES[alert.kind]}{subject}"
     cycle = "" if alert.run is None else f", in cycle {alert.cycle} of run {alert.run}"
-    fired = f"Alert {alert.id} fired at {iso(alert.time, 'seconds')}{cycle}."
+    fired = f"Alert {alert.id} fired at {iso_time(alert.time, 'seconds')}{cycle}."
     if (end := alert.resolved_time) is None:
         lines = [alert.message, fired]
     else:
-        over = f"Resolved at {iso(end, 'seconds')}, after {duration(end - alert.time)}: {alert.subject}."
+        over = f"Resolved at {iso_time(end, 'seconds')}, after {duration(end - alert.time)}: {alert.subject}."
         lines = [over, fired]
     if (age_s := now - (end or alert.time)) > _OLD_S:
         lines.append(f"That was {duration(age_s)} before this message was written.")

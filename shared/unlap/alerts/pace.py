@@ -3,7 +3,7 @@
 from pydantic import BaseModel
 
 from unlap.alerts.finding import Finding, duration
-from unlap.alerts.record import iso
+from unlap.model.times import iso_time
 
 _LATE_CYCLES = 8
 """Parallel workers swap neighbouring cycles. One that is later than this says nothing of the present."""
@@ -13,7 +13,7 @@ _CLOCK_SLACK_S = 2.0
 _LEAST_SILENCE_S, _UNKNOWN_SILENCE_S, _MISSED_CYCLES = 60.0, 3600.0, 5
 
 
-class Turns(BaseModel):
+class SeenCycles(BaseModel):
     """The highest few cycle numbers of each recent run."""
 
     runs: dict[str, list[int]] = {}
@@ -30,7 +30,7 @@ class Turns(BaseModel):
         return True
 
 
-class Pace(Turns):
+class Pace(SeenCycles):
     """`time` is the newest cycle's own, and `heard_at` the bus's time when it came."""
 
     run: str = ""
@@ -67,8 +67,8 @@ def clock_step(instrument: str, time: float, back_s: float) -> Finding | None:
     return Finding(
         "clock",
         instrument,
-        f"A cycle later than the last one, of {iso(time + back_s, 'seconds')}.",
-        f"One of {iso(time, 'seconds')}: the clock went back by {duration(back_s)}.",
+        f"A cycle later than the last one, of {iso_time(time + back_s, 'seconds')}.",
+        f"One of {iso_time(time, 'seconds')}: the clock went back by {duration(back_s)}.",
         "Check the time source and the clock's battery on the bridge's computer. "
         "Every cycle is kept, but the trends overlap there.",
         at_once=True,

@@ -1,12 +1,12 @@
 """An alert, as the bus, the history and the routes hold it."""
 
 from collections.abc import Iterable
-from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from unlap.model.errors import InputError
+from unlap.model.times import iso_time
 
 Time = Annotated[float, Field(ge=0, lt=2**37)]
 
@@ -43,7 +43,9 @@ class Alert(BaseModel):
     def document(self) -> dict[str, Any]:
         """A row of `/api/alerts`."""
         times = self.model_dump(include={"time", "resolved_time", "acknowledged_time", "silenced_until"})
-        written = {name: None if time is None else iso(time) for name, time in times.items()}
+        written = {
+            name: None if time is None else iso_time(time, "milliseconds") for name, time in times.items()
+        }
         return self.model_dump(exclude={"revision"}) | {"state": self.state} | written
 
 
@@ -61,10 +63,6 @@ class Report(BaseModel):
             problem = error.errors()[0]
             place = ".".join(map(str, problem["loc"]))
             raise InputError(f"malformed alert event: {place}: {problem['msg']}") from None
-
-
-def iso(time: float, timespec: str = "milliseconds") -> str:
-    return datetime.fromtimestamp(time, UTC).isoformat(timespec=timespec).replace("+00:00", "Z")
 
 
 def merge_alerts(*sources: Iterable[Alert]) -> list[Alert]:

@@ -1,0 +1,43 @@
+"""The command for the faults of a simulated instrument."""
+
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from unlap.model.errors import InputError
+from unlap_services.cli.options import DATA, Data, RunningRedis
+from unlap_services.cli.output import print_table
+from unlap_services.cli.status import running_bus
+
+
+def fault(
+    name: Annotated[str | None, Parameter(help="ejection, voltage, interference or source.")] = None,
+    state: Literal["on", "off"] = "on",
+    /,
+    *,
+    instrument: Annotated[str | None, Parameter(help="Which, if several are simulated.")] = None,
+    redis: RunningRedis = None,
+    data: Data = DATA,
+) -> None:
+    """Switch a fault of a running simulation on or off, and list them all.
+
+    Example: `unlap fault voltage on`
+    """
+    from unlap.bus.faults import list_faults, set_fault
+    from unlap.simulate.faults import FAULTS
+
+    with running_bus(redis, data) as bus:
+        simulated = [one for one in bus.instruments() if instrument in (None, one) and list_faults(bus, one)]
+        if not simulated:
+            raise InputError(
+                f"no simulation{'' if instrument is None else f' named {instrument!r}'} is running"
+            )
+        if len(simulated) > 1:
+            raise InputError(f"give --instrument, one of {', '.join(simulated)}")
+        if name is not None:
+            set_fault(bus, simulated[0], name, state == "on")
+        switches = list_faults(bus, simulated[0])
+    rows = (
+        [one, "on" if switches[one] else "off", FAULTS[one].description] for one in FAULTS if one in switches
+    )
+    print_table(headings := ["fault", "state", "what happens"], rows, text=headings)
