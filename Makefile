@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark install pins
+.PHONY: demo test test-installs lint benchmark install tools pins
 
 demo: install
 	$(BIN)/unlap demo $(ARGS)
@@ -11,6 +11,10 @@ test: install
 	@{ command -v chromium || command -v chromium-browser || command -v google-chrome; } >/dev/null \
 	  || $(BIN)/playwright install chromium || true
 	$(BIN)/pytest $(ARGS)
+
+# A wheel and a git URL, on Python 3.11 and 3.13, outside the checkout. The git URL sees only what is committed.
+test-installs: install
+	$(BIN)/pytest tests/installs.py $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
@@ -28,6 +32,16 @@ install: .venv/installed
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "unlap needs Python 3.11 or newer: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+# The verifiers of deploy/, and Python 3.13 if there is none. Tests look for them here and on the PATH.
+tools: .venv/tools/installed
+
+.venv/tools/installed: | .venv/installed
+	micromamba create --quiet --yes --prefix $(CURDIR)/.venv/tools --override-channels --channel conda-forge \
+	  'docker-compose=5' 'kustomize=5' $$(command -v npm >/dev/null || echo nodejs) \
+	  $$(PYENV_VERSION=3.13 python3.13 -c '' 2>/dev/null || echo python=3.13)
+	PATH="$$PATH:$(CURDIR)/.venv/tools/bin" npm install --silent --global --prefix .venv/tools dockerfile-utils@0.16.3
 	touch $@
 
 # Resolve the newest versions afresh, and pin them.

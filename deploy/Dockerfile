@@ -1,0 +1,26 @@
+# One image for every role. Build it from the repository's root: docker build -f deploy/Dockerfile -t unlap .
+FROM python:3.13-slim AS build
+WORKDIR /src
+COPY pyproject.toml constraints.txt README.md LICENSE ./
+COPY shared shared
+COPY services services
+COPY dashboard dashboard
+RUN python -m venv /opt/unlap \
+ && /opt/unlap/bin/pip wheel --no-cache-dir --no-deps --wheel-dir dist . \
+ && /opt/unlap/bin/pip install --no-cache-dir --constraint constraints.txt "$(ls dist/*.whl)[scpi]"
+
+FROM python:3.13-slim
+COPY --from=build /opt/unlap /opt/unlap
+RUN install -d -o 10001 -g 10001 /data /cache
+# Each service is one core's work. The kernels are compiled on first use, for the processor at hand.
+ENV PATH=/opt/unlap/bin:$PATH \
+    HOME=/cache \
+    NUMBA_CACHE_DIR=/cache \
+    OPENBLAS_NUM_THREADS=1 \
+    UNLAP_DATA=/data \
+    UNLAP_NO_BROWSER=1
+USER 10001:10001
+WORKDIR /data
+EXPOSE 5006
+ENTRYPOINT ["unlap"]
+CMD ["demo", "--host", "0.0.0.0"]
