@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -79,6 +81,39 @@ def test_an_assumed_unit_is_said_and_can_be_overruled(read):
     assert "us was assumed" in read(SAVED["no header"]).notes[0]
     told = read(SAVED["no header"], time_unit="ms")
     assert (told.start_us, told.notes) == (pytest.approx(1e5), ())
+
+
+@pytest.mark.parametrize(
+    "header", ["Time;Channel A;Channel B;Remarks\n(us);(V);(V);none", "Model;MSO\nTIME (us);CH1;CH2;Remarks"]
+)
+def test_a_scope_with_several_channels(read, header):
+    text = f"{header}\n1;0,5;7;a\n2;Infinity;8;b\n3;0,25;9;c\n"
+    first = read(text)
+    assert (first.start_us, first.values.tolist()) == (1, [0.5, 0.5, 0.25])
+    assert ("--channel" in first.notes[0], "clipped" in first.notes[1]) == (True, True)
+    for channel in (2, "ch2" if "CH2" in header else "channel b"):
+        assert (read(text, channel=channel).values.tolist(), read(text, channel=channel).notes) == (
+            [7, 8, 9],
+            (),
+        )
+    with pytest.raises(InputError, match="no channel '3'"):
+        read(text, channel=3)
+
+
+def test_columns_headed_by_their_units(read):
+    wave = read("x-axis,1\nsecond,Volt\n+1.000E-06,+2E-03\n+1.001E-06,+4E-03\n")
+    assert (wave.start_us, wave.bin_ns, wave.unit, wave.notes) == (1, 1, "volts", ())
+
+
+def test_an_instrument_file_in_other_letter_case(tmp_path):
+    text = 'name = "Lab"\n[analyzer]\na_us = 1\nb_us = 0\nt0_us = 0\n[[target]]\nformula = "Co+"\n'
+    text += '[source]\nkind = "folder"\npath = "In"\nedge = "rising"\n'
+    shouted = re.sub(r"^\[*\w+|folder|rising", lambda word: word[0].upper(), text, flags=re.MULTILINE)
+    for name, content in (("a", text), ("b", shouted), ("c", text + 'EDGE = "falling"')):
+        (tmp_path / name).write_text(content)
+    assert unlap.load_instrument(tmp_path / "a") == unlap.load_instrument(tmp_path / "b")
+    with pytest.raises(InputError, match="'edge' twice"):
+        unlap.load_instrument(tmp_path / "c")
 
 
 def test_millivolts_become_volts(read):

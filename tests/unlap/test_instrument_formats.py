@@ -255,7 +255,7 @@ def test_arrays_of_times_and_samples_but_never_a_pickle(tmp_path):
         np.save(tmp_path / "a.npy", array)
         assert (read(tmp_path / "a.npy", time_unit="us").bin_ns, len(read(tmp_path / "a.npy"))) == (500, 3)
     np.save(tmp_path / "a.npy", np.array([{}, {}]), allow_pickle=True)
-    with pytest.raises(InputError, match="not a whole array"):
+    with pytest.raises(InputError, match="holds object"):
         read(tmp_path / "a.npy")
 
 

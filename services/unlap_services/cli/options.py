@@ -53,7 +53,7 @@ class Reading:
     bin_ns: Annotated[float | None, Parameter(help="The step of a file with no times, or a list's tick.")] = (
         None
     )
-    channel: Annotated[str | None, Parameter(help="Of a FAST ComTec or TDMS file.")] = None
+    channel: Annotated[str | None, Parameter(help="Of a FAST ComTec, TDMS or scope file.")] = None
     edge: Annotated[Literal["rising", "falling"] | None, Parameter(help="Of a list's events.")] = None
     tag: Annotated[int | None, Parameter(help="Only a list's events with these tag bits.")] = None
 

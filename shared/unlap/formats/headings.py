@@ -33,12 +33,19 @@ class Heading:
     quantity: str | None
     unit: str | None
 
+    @property
+    def is_channel(self) -> bool:
+        """Of an oscilloscope: `CH1`, `Channel A`, or anything in volts."""
+        return self.unit in VOLT_UNITS or bool(re.match(r"(?i)ch(an(nel)?)?[ _]?[a-h\d]\b", self.text))
+
 
 def parse_heading(text: str) -> Heading:
     plain = unicodedata.normalize("NFKC", text[:200]).lower().replace("\u03bc", "u").replace("m/z", "mz")
     bracket = re.search(r"[(\[](.*?)[)\]]", plain)
     words = re.findall(r"[^\W_]+", plain[: bracket.start()] if bracket else plain)
     unit = _UNIT_WORDS.get(bracket[1].strip(), bracket[1].strip()) if bracket else None
+    if words in (["second"], ["seconds"]):  # Keysight heads its columns with their units
+        return Heading(text, "tof", "s")
     if len(words) > 1 and (last := _UNIT_WORDS.get(words[-1], words[-1])) in TIME_UNITS_US | VOLT_UNITS:
         if unit in TIME_UNITS_US | VOLT_UNITS and unit != last:
             return Heading(text, _QUANTITIES.get("".join(words[:-1])), f"{last} or {unit}")

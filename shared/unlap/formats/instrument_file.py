@@ -2,10 +2,15 @@
 
 import logging
 import tomllib
+from collections import Counter
+from contextlib import suppress
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any
 
 import tomli_w
+from pydantic import ValidationError
 
 from unlap.formats.text import MAX_SETTINGS_BYTES, PathLike, read_text, write_text
 from unlap.model.errors import InputError
@@ -42,7 +47,40 @@ def load_instrument(file_or_preset: PathLike) -> Instrument:
         raise InputError(f"{path}: is empty")
     for note in notes if not repr(document).isascii() else ():
         logging.getLogger("unlap").warning("note: %s", note)
-    return parse_instrument({"name": path.stem[:80]} | document, str(path))
+    document = {key.lower(): value for key, value in _distinct(document, path).items()}
+    document.setdefault("name", path.stem[:80])
+    while _lower_case(document, path):
+        pass
+    return parse_instrument(document, str(path))
+
+
+def _lower_case(document: dict[str, Any], path: Path) -> bool:
+    """Changes the keys and fixed words that are refused, and so no name or formula. Says whether any did."""
+    try:
+        Instrument.model_validate(document)
+        return False
+    except ValidationError as error:
+        problems = error.errors()
+    before = repr(document)
+    for problem in problems:
+        place, kind = list(problem["loc"]), problem["type"]
+        if place[:1] == ["source"]:
+            place[1:2] = ["kind"] * kind.startswith("union_tag")  # pydantic puts the kind in
+        if kind in ("extra_forbidden", "literal_error") or kind.startswith("union_tag"):
+            with suppress(LookupError, TypeError, AttributeError):  # renamed already, or no table
+                table: Any = reduce(getitem, place[:-1], document)  # type: ignore[arg-type]
+                for key in list(_distinct(table, path)):
+                    table[key.lower()] = table.pop(key)
+                if kind != "extra_forbidden":
+                    table[place[-1]] = table[place[-1]].lower()
+    return repr(document) != before
+
+
+def _distinct(table: dict[str, Any], path: Path) -> dict[str, Any]:
+    for key, count in Counter(key.lower() for key in table).items():
+        if count > 1:
+            raise InputError(f"{path}: has {key!r:.80} twice, in different letter case")
+    return table
 
 
 def save_instrument(path: PathLike, instrument: Instrument, remark: str = "") -> None:

@@ -5,6 +5,7 @@ from itertools import takewhile
 
 from unlap.formats.columns import read_columns
 from unlap.formats.headings import TIME_UNITS_US, parse_heading
+from unlap.formats.options import ReadOptions
 from unlap.formats.table import parse_table
 from unlap.model.errors import InputError
 from unlap.model.spectrum import Spectrum
@@ -26,7 +27,7 @@ def read_jyfltrap(place: str, text: str, time_unit: str | None) -> Spectrum:
     table = parse_table(place, [""] * len(head) + lines[len(head) :], [], ends_open=not text.endswith("\n"))
     if table.number_columns(0)[0][-1] > high - width / 2:  # the overflow counter, which is no bin
         table = table.without_rows([len(table.lines) - 1])
-    edges = read_columns(table, unit if unit in TIME_UNITS_US else time_unit)
+    edges = read_columns(table, ReadOptions(unit if unit in TIME_UNITS_US else time_unit))
     return Spectrum(
         edges.start_us + edges.bin_ns * 5e-4, edges.bin_ns, edges.values, "counts", "jyfltrap", edges.notes
     )

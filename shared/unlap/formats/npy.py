@@ -3,9 +3,11 @@
 from pathlib import Path
 
 import numpy as np
+from numpy.lib import format as npy_format
 
 from unlap.formats.grid import Axis, spectrum_on_grid
 from unlap.formats.options import ReadOptions
+from unlap.model.arrays import Floats
 from unlap.model.errors import InputError
 from unlap.model.spectrum import MAX_BINS, Spectrum
 
@@ -13,21 +15,41 @@ SIGNATURE = b"\x93NUMPY"
 
 
 def read_npy(path: Path, options: ReadOptions) -> Spectrum:
-    try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except Exception as error:  # its header is a Python literal, which can fail in many ways
-        raise InputError(f"{path}: is not a whole array of numbers: {str(error)[:120]}") from None
-    paired = array.ndim == 2 and 2 in array.shape
-    if array.dtype.kind not in "iuf" or not (paired or array.ndim == 1) or not 1 < array.size <= 2 * MAX_BINS:
-        raise InputError(
-            f"{path}: holds {array.dtype} of shape {array.shape}, not samples or times and samples"
-        )
-    if not paired:
+    array, notes = _whole_rows(path)
+    if array.ndim == 1:
         if options.bin_ns is None:
             raise InputError(f"{path}: has samples but no times; give their step as --bin-ns")
-        return Spectrum(0.0, options.bin_ns, np.array(array, float), "intensity", "npy")
-    times, values = np.array(array.T if array.shape[1] == 2 else array, float)
+        return Spectrum(0.0, options.bin_ns, array, "intensity", "npy", tuple(notes))
+    times, values = array.T
     if not np.isfinite(times).all():
         raise InputError(f"{path}, row {np.argmin(np.isfinite(times)) + 1}: the time is not a number")
     axis = Axis(str(path), lambda row: f"row {row + 1}", options.time_unit)
-    return spectrum_on_grid(axis, times, values, "intensity", "npy", [])
+    return spectrum_on_grid(axis, times, values, "intensity", "npy", notes)
+
+
+def _whole_rows(path: Path) -> tuple[Floats, list[str]]:
+    """Samples, or rows of a time and a sample. `np.load` would refuse a file that is cut short."""
+    with path.open("rb") as file:
+        try:
+            first = npy_format.read_magic(file) == (1, 0)
+            read_header = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
+            shape, by_column, dtype = read_header(file)
+        except Exception as error:  # it is a Python literal, which can fail in many ways
+            raise InputError(f"{path}: has a damaged header: {str(error)[:120]}") from None
+        paired = len(shape) == 2 and 2 in shape
+        if dtype.kind not in "iuf" or not (paired or len(shape) == 1) or min(shape) < 2:
+            raise InputError(f"{path}: holds {dtype} of shape {shape}, not samples or times and samples")
+        if (rows := max(shape)) > MAX_BINS:
+            raise InputError(f"{path}: has more samples than the limit of {MAX_BINS}")
+        data = file.read(rows * len(shape) * dtype.itemsize)
+    with np.errstate(invalid="ignore", over="ignore"):  # what is not finite is refused later, with its row
+        numbers = np.frombuffer(data, dtype, len(data) // dtype.itemsize).astype(float)
+    if not paired:
+        array = numbers
+    elif (shape[1] == 2) != by_column:
+        array = numbers[: numbers.size // 2 * 2].reshape(-1, 2)
+    else:
+        array = np.column_stack((numbers[: max(numbers.size - rows, 0)], numbers[rows:]))
+    if len(array) < 2:
+        raise InputError(f"{path}: is cut short, and holds fewer than two samples")
+    return array, [f"{path}: is cut short; {len(array)} of {rows} samples were read"] * (len(array) < rows)

@@ -33,6 +33,17 @@ class ReadOptions:
         if self.bin_ns is not None and not 1e-6 <= self.bin_ns <= 1e9:
             raise InputError(f"--bin-ns must be a number above 0, not {self.bin_ns}")
 
+    def named_channel(self, place: str, names: list[str]) -> tuple[int, list[str]]:
+        """The index of `channel`, a name or a number from 1. By default the first, with a note."""
+        if self.channel is None:
+            note = f"{place}: {names[0]!r} was read; choose with --channel among {names}"
+            return 0, [note] * (len(names) > 1)
+        wanted, *known = (" ".join(str(name).lower().split()) for name in (self.channel, *names))
+        for spellings in (known, [str(number) for number in range(1, len(names) + 1)]):
+            if wanted in spellings:
+                return spellings.index(wanted), []
+        raise InputError(f"{place}: has no channel {str(self.channel)!r:.80} with samples, but {names}")
+
     def channel_number(self, place: str) -> int | None:
         if self.channel is None:
             return None

@@ -18,7 +18,7 @@ def read(path: PathLike, **options: Any) -> Spectrum | list[Acquisition]:
     """A spectrum, or for a peak table one acquisition for each of its conditions.
 
     `time_unit` (s, ms, us, ns or ps) and `bin_ns` are for a file that does not state its own. `channel`,
-    `edge` ("rising" or "falling") and `tag` choose among what a list or a TDMS file holds.
+    `edge` ("rising" or "falling") and `tag` choose among what a file holds.
     """
     content = open_file(path, ReadOptions(**options))
     return content.spectrum() if isinstance(content, CountStream) else content

@@ -50,27 +50,27 @@ def _open(path: Path, options: ReadOptions) -> Content:
         raise InputError(f"{path}: is an archive of many cycles; give it to unlap replay")
     if head.startswith(tdms.SIGNATURE):
         return tdms.read_tdms(path, options)
-    if options.channel is not None or options.edge is not None or options.tag is not None:
-        raise InputError(f"{path}: has no channels, edges or tags to choose from")
+    if options.edge is not None or options.tag is not None:
+        raise InputError(f"{path}: has no edges or tags to choose from")
+    table = read_table(path) if is_table(path) else None
+    is_peaks = table is not None and (table.find("eject"), table.find("condition")) != (None, None)
+    is_events = table is not None and table.find("sweep") is not None and table.find("counts") is None
+    if table is not None and not (is_peaks or is_events):
+        return read_columns(table, options)
+    if options.channel is not None:
+        raise InputError(f"{path}: has no channels to choose from")
+    if table is not None:
+        return read_peak_table(table) if is_peaks else read_events(table, options.time_unit)
     if head.startswith(npy.SIGNATURE):
         return npy.read_npy(path, options)
     if lecroy.SIGNATURE in head[:64]:
         return lecroy.read_trc(path)
     if is_887(start):
         return read_887(path)
-    if _is_export(start):
-        text = read_text(path)[0]
-        return (
-            read_jyfltrap(str(path), text, options.time_unit)
-            if is_jyfltrap(text)
-            else mac.read_mac(str(path), text)
-        )
-    table = read_table(path)
-    if table.find("eject") is not None or table.find("condition") is not None:
-        return read_peak_table(table)
-    if table.find("sweep") is not None and table.find("counts") is None:
-        return read_events(table, options.time_unit)
-    return read_columns(table, options.time_unit)
+    text = read_text(path)[0]
+    if is_jyfltrap(text):
+        return read_jyfltrap(str(path), text, options.time_unit)
+    return mac.read_mac(str(path), text)
 
 
 def _head(path: Path) -> bytes:

@@ -69,7 +69,7 @@ class Table:
 
     def texts(self, column: int) -> list[str]:
         if not self._cells:
-            self._cells = [self._row(row) for row in range(len(self.lines))]
+            self._cells = [self.cells(row) for row in range(len(self.lines))]
         return [cells[column] for cells in self._cells]
 
     def numbers(self, column: int, *, optional: bool = False) -> Floats:
@@ -120,12 +120,17 @@ class Table:
             pass
         return [self.numbers(column) for column in columns]
 
-    def _row(self, row: int) -> list[str]:
+    def cells(self, row: int) -> list[str]:
         cells, width = _trim(_split(self.lines[row], self.separator)), self.width
         if len(cells) > width:
             hint = "; decimal commas need another separator" if self.separator == "," else ""
             raise self.error(row, f"has {len(cells)} cells, but the table has {width} columns{hint}")
         return cells + [""] * (width - len(cells))
+
+    def replace_cell(self, row: int, column: int, text: str) -> None:
+        cells = self.cells(row)
+        cells[column] = text
+        self.lines[row] = self.separator.join(f'"{one}"' if self.separator in one else one for one in cells)
 
     def _find_decimal_mark(self) -> str:
         """1,234 may be either; a cell such as 1,5 or 0.25 anywhere in the table settles it."""
@@ -181,7 +186,7 @@ def _find_start(lines: list[str], place: str) -> tuple[int, str, list[Heading]]:
             (separator, [parse_heading(cell) for cell in _trim(_split(line.lstrip("#% "), separator))])
             for separator in _SEPARATORS
         ]
-        separator, headings = max(options, key=lambda option: _known(option[1]))
+        separator, headings = max(options, key=lambda option: _likeness(option[1]))
         below = next((row for row in lines[i + 1 :] if not _is_comment(row, separator)), "")
         is_prose = separator == " " and 3 * _known(headings) < len(headings) != len(below.split())
         if not is_prose and _is_header(headings, _split(below, separator)):
@@ -203,6 +208,10 @@ def _known(headings: list[Heading]) -> int:
     return sum(heading.quantity is not None for heading in headings)
 
 
+def _likeness(headings: list[Heading]) -> tuple[int, bool]:
+    return _known(headings), sum(heading.is_channel for heading in headings if heading.quantity is None) > 1
+
+
 def _is_header(headings: list[Heading], below: list[str]) -> bool:
     """A title may hold the word "time" too, but then it is mostly other words, or has no numbers below."""
     has_numbers = not any(below) or any(
@@ -212,7 +221,20 @@ def _is_header(headings: list[Heading], below: list[str]) -> bool:
     if _known(headings) >= 2:
         return has_numbers or _known(headings) == len(headings)
     timed = any(heading.quantity == "tof" for heading in headings)
-    return timed and len(headings) <= 2 and has_numbers and fits and not _NUMBER.match(headings[-1].text)
+    is_scope = len(below) == len(headings) and (_are_units(below) or any(one.is_channel for one in headings))
+    return (
+        timed
+        and (len(headings) <= 2 or is_scope)
+        and has_numbers
+        and fits
+        and not _NUMBER.match(headings[-1].text)
+    )
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Two units or more and no number, though a column of remarks may stand beside them."""
+    units = [cell for cell in cells if cell.strip("-") and _UNIT_CELL.fullmatch(cell)]
+    return len(units) > 1 and not any(map(_NUMBER.fullmatch, cells))
 
 
 def _numeric_width(line: str, separator: str) -> int:
@@ -236,11 +258,10 @@ def _is_damaged_row(line: str, table: Table) -> bool:
 
 def _take_unit_row(table: Table) -> None:
     cells = _split(table.lines[0], table.separator)
-    if all(_UNIT_CELL.fullmatch(cell) for cell in cells):
+    if all(_UNIT_CELL.fullmatch(cell) for cell in cells) or _are_units(cells):
         for i, (heading, cell) in enumerate(zip(table.headings, cells, strict=False)):
-            table.headings[i] = replace(
-                heading, unit=parse_heading(f"({cell.strip('()[]-')})").unit or heading.unit
-            )
+            unit = parse_heading(f"({cell.strip('()[]-')})").unit
+            table.headings[i] = replace(heading, unit=unit or heading.unit)
         table.lines, table.line_numbers = table.lines[1:], table.line_numbers[1:]
 
 
