@@ -41,6 +41,7 @@ class Launch:
     log_format: LogFormat
     notify: Sequence[str] = ()
     demo: bool = False
+    persist: bool = True
 
 
 def launch(setup: Launch) -> None:
@@ -63,7 +64,7 @@ def launch(setup: Launch) -> None:
         stack.callback(supervisor.stop)
         url = _start_bus(setup, folder, supervisor, stop)
         for child in _services(setup, folder, url, with_bridge=instrument.source is not None):
-            if child.name == "bridge" and setup.demo:  # while the others start
+            if child.name == "recorder" and setup.demo:  # while the others start
                 fill_history(folder, instrument)
             supervisor.start(child)
         _watch(
@@ -75,9 +76,9 @@ def _services(setup: Launch, folder: Path, url: str, *, with_bridge: bool) -> It
     """Addresses hold passwords, so they go by the environment. Each service is one core's work."""
     data, address = f"--data={folder}", setup.address
     roles: dict[str, list[str]] = {"decoder": [], "assigner": [], "validator": [], "alerter": []}
-    roles["recorder"] = [data]
     roles["dashboard"] = [data, f"--port={address.port}", f"--host={address.host}"]
     roles["dashboard"] += ["--no-password"] * address.no_password
+    roles["recorder"] = [data]
     if with_bridge:
         roles["bridge"] = [f"--instrument={setup.instrument}", data]
     environment = {
@@ -96,7 +97,7 @@ def _start_bus(setup: Launch, folder: Path, supervisor: Supervisor, stop: thread
         with closing(Bus.connect(setup.redis_url)) as bus:
             bus.reach()
         return setup.redis_url
-    server = prepare_server(folder, persist=not setup.demo)
+    server = prepare_server(folder, persist=setup.persist)
     supervisor.start(child := Child("bus", server.command, {}, server.settings))
     if not _comes_up(child, server.url, stop) and (damaged := set_aside_damage(folder)):
         logging.getLogger("unlap").warning("the bus's data is damaged, and was moved to %s", damaged)

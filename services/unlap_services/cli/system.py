@@ -37,7 +37,8 @@ def demo(
     with ExitStack() as stack:
         folder = data or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="unlap-demo-")))
         address, file = Address(host, port, no_password), str(scene_file(scene))
-        launch(Launch(file, address, folder, None, not no_browser, log_format, notify or (), demo=True))
+        options = not no_browser, log_format, notify or ()
+        launch(Launch(file, address, folder, None, *options, demo=True, persist=data is not None))
 
 
 def up(
