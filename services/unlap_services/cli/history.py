@@ -97,7 +97,7 @@ def export(
     quantity: Annotated[Quantity | None, Parameter(help="Only this one, in a .csv.")] = None,
     json: Json = False,
 ) -> None:
-    """Write the history as CSV or mzML, also while it is being recorded.
+    """Write the history as CSV or mzML, also while it is being recorded. --data may be a backup.
 
     Example: `unlap export --data field-1 --out fluxes.csv --quantity flux`
     """
@@ -115,10 +115,8 @@ def export(
         raise InputError(f"{history.path}: holds no cycle yet")
     if ending == ".csv":
         chosen = names if instrument is None else [_one_of(names, instrument)]
-        what, count = (
-            "points",
-            export_csv(history, out, chosen, window, [quantity] if quantity else get_args(Quantity)),
-        )
+        quantities = [quantity] if quantity else get_args(Quantity)
+        what, count = "points", export_csv(history, out, chosen, window, quantities)
     else:
         what, count = "cycles", export_mzml(history, out, _one_of(names, instrument), window)
     if json:
@@ -129,7 +127,7 @@ def export(
 
 def backup(
     *,
-    out: Annotated[Path, Parameter(help="The copy. To use it, name it history.sqlite.")],
+    out: Annotated[Path, Parameter(help="The copy. To restore it, name it history.sqlite.")],
     data: Data = DATA,
     json: Json = False,
 ) -> None:
@@ -148,7 +146,9 @@ def _history(folder: Path) -> "HistoryReader":
     from unlap.history.reader import HistoryReader
 
     if not (history := HistoryReader(folder)).path.is_file():
-        raise InputError(f"{history.path}: there is no such file; give the --data folder of the recorder")
+        raise InputError(
+            f"{history.path}: there is no such file; give --data the recorder's folder, or a backup"
+        )
     return history
 
 

@@ -4,6 +4,7 @@ import sqlite3
 from typing import Any
 
 from unlap.alerts.record import Alert, Report
+from unlap.model.times import END_OF_TIME
 
 TABLES = """
 CREATE TABLE alerts (
@@ -52,7 +53,7 @@ def read_alerts(
     connection: sqlite3.Connection,
     instrument: str | None = None,
     start: float = 0,
-    end: float = 2**40,
+    end: float = END_OF_TIME,
     limit: int = 1000,
 ) -> list[Alert]:
     """Those that fired at some time in the window: the open ones first, and then the newest first.

@@ -12,13 +12,12 @@ from typing import Any, Literal
 from unlap.alerts.record import Alert
 from unlap.history import cycles, trends
 from unlap.history.alerts import read_alerts
+from unlap.history.connection import FILE_NAME, copy_to, guard, open_to_read
 from unlap.history.losses import Lost, read_losses
 from unlap.history.marks import read_marks
 from unlap.history.rows import Cycle, Note, Point, Series, Trend
-from unlap.history.schema import FILE_NAME, copy_to, open_to_read
 from unlap.history.signals import read_description
 from unlap.history.spectra import read_peaks, read_spectra
-from unlap.history.store import guard
 from unlap.history.summaries import read_window
 from unlap.model.errors import InputError
 from unlap.model.instrument import Instrument
@@ -33,7 +32,8 @@ class HistoryReader:
     """Opens the file for each question, so any thread may ask. A history that is not there yet is empty."""
 
     def __init__(self, folder: Path) -> None:
-        self.path = folder.resolve() / FILE_NAME
+        """A backup's file may stand in for the folder."""
+        self.path = folder.resolve() if folder.is_file() else folder.resolve() / FILE_NAME
 
     def instruments(self) -> list[tuple[str, int, float]]:
         """Each instrument's name, the number of cycles ever recorded, and the time of the last."""
@@ -148,7 +148,7 @@ class HistoryReader:
     def back_up(self, copy: Path) -> None:
         """Through a draft beside it, so that an earlier backup of that name is never left half replaced."""
         copy = copy.resolve()
-        if copy.parent == self.path.parent and copy.name.startswith(FILE_NAME):
+        if copy.parent == self.path.parent and copy.name.startswith((FILE_NAME, self.path.name)):
             raise InputError(f"{copy}: is the history itself, or looks like one of its files")
         try:
             with TemporaryDirectory(prefix=".unlap-backup-", dir=copy.parent) as folder:

@@ -19,7 +19,8 @@ def own_readings(cycle: Cycle, decoded: Sequence[Decoded], signals: Signals) -> 
     for ion, mean, sigma, full in zip(targets, means[0], sigmas[0], signals.saturated[0], strict=True):
         value, error, flag = number_or_none(mean), number_or_none(sigma), ""
         if value is None and ion["status"] != "failed":
-            value, error, flag = ion["intensity"], ion["intensity_sigma"], "saturated" if full else ""
+            value, error = ion["intensity"], ion["intensity_sigma"]
+            flag = "saturated" if full else "" if value is None else "cut off"
         yield Reading(
             ion["formula"], "signal", unit, Point(cycle.time, value, error, ion["status"], flag, limit)
         )

@@ -1,13 +1,11 @@
 """The history file's tables, and its version."""
 
 import sqlite3
-from contextlib import ExitStack, closing
 from pathlib import Path
 
 from unlap.history import alerts, amounts, losses, marks, retention, signals, spectra, summaries
 from unlap.model.errors import InputError
 
-FILE_NAME = "history.sqlite"
 APPLICATION_ID = 0x756E6C70  # "unlp"
 VERSION = 2
 
@@ -80,12 +78,9 @@ _READ_VERSION_1 = [
     "DROP TABLE unsummarised",
     f"CREATE TEMP VIEW unsummarised AS {summaries.ALL_BUCKETS}",
 ]
-"""Stand-ins, in one connection's memory, that make an old file look like a new one and leave it as it is."""
-
-_WAL_BYTES = 4 * 2**20
 
 
-def _version(connection: sqlite3.Connection, path: Path) -> int:
+def version_of(connection: sqlite3.Connection, path: Path) -> int:
     """0 for a file with no tables yet. One that is not ours, or is newer, is refused untouched."""
     application, version, tables = connection.execute(
         "SELECT * FROM pragma_application_id, pragma_user_version, (SELECT count(*) FROM sqlite_master)"
@@ -97,43 +92,18 @@ def _version(connection: sqlite3.Connection, path: Path) -> int:
     return int(version) if tables else 0
 
 
-def prepare(connection: sqlite3.Connection, path: Path) -> None:
+def upgrade(connection: sqlite3.Connection, path: Path) -> None:
     """Make the tables, or bring an older file up to date, in one transaction."""
-    if (version := _version(connection, path)) == 0:
-        connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
-    connection.execute("PRAGMA journal_mode = WAL")
-    connection.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
-    if version == VERSION:
-        return
     with connection:
         connection.execute("BEGIN IMMEDIATE")
-        for step in _STEPS[_version(connection, path) :]:  # another recorder may have been quicker
+        for step in _STEPS[version_of(connection, path) :]:  # another recorder may have been quicker
             for statement in step:
                 connection.execute(statement)
         connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
         connection.execute(f"PRAGMA user_version = {VERSION}")
 
 
-def open_to_read(path: Path) -> sqlite3.Connection:
-    """A connection that sees the file as of one moment. With no history yet, it sees an empty one."""
-    if path.exists():
-        with ExitStack() as stack:
-            connection = sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True, isolation_level=None)
-            stack.callback(connection.close)
-            connection.execute("PRAGMA temp_store = MEMORY")
-            connection.execute("BEGIN")
-            if version := _version(connection, path):
-                for statement in _READ_VERSION_1 if version == 1 else ():
-                    connection.execute(statement)
-                stack.pop_all()
-                return connection
-    connection = sqlite3.connect(":memory:", isolation_level=None)
-    prepare(connection, path)
-    return connection
-
-
-def copy_to(path: Path, copy: Path) -> None:
-    """Compactly, and as of one moment. The recorder carries on meanwhile."""
-    with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as connection:
-        _version(connection, path)
-        connection.execute("VACUUM INTO ?", [str(copy)])
+def disguise_old(connection: sqlite3.Connection, version: int) -> None:
+    """Stand-ins, in the connection's memory, make an old file look like a new one and leave it as it is."""
+    for statement in _READ_VERSION_1 if version == 1 else ():
+        connection.execute(statement)

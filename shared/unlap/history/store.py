@@ -2,7 +2,6 @@
 
 import json
 import math
-import sqlite3
 import time
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,21 +13,20 @@ from typing import Any
 from unlap.history import marks, retention, summaries
 from unlap.history.alerts import store_alerts
 from unlap.history.amounts import AmountKeeper
+from unlap.history.connection import FILE_NAME, HistoryError, guard, open_to_write
 from unlap.history.losses import Lost, enter_lost, enter_recorded, read_losses
 from unlap.history.points import POINT_BYTES, PointWriter
 from unlap.history.readings import own_readings
 from unlap.history.rows import Cycle, Reading
-from unlap.history.schema import FILE_NAME, prepare
+from unlap.history.schema import version_of
 from unlap.history.spectra import keep_if_due
-from unlap.model.errors import InputError, UnlapError
+from unlap.model.errors import InputError
 from unlap.model.instrument import Instrument
 from unlap.model.marks import MarkCommand
 from unlap.model.monitoring import History
 from unlap.quantify.signals import Decoded, measure
 
-
-class HistoryError(UnlapError):
-    """The file is locked or damaged, or its disk is full or away. Trying again later may work."""
+__all__ = ["HistoryError", "HistoryWriter", "Recorded"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,29 +37,11 @@ class Recorded:
     readings: list[Reading]
 
 
-@contextmanager
-def guard(path: Path, damaged: type[UnlapError] = InputError) -> Iterator[None]:
-    """`damaged` is what a file that is no database raises."""
-    try:
-        yield
-    except sqlite3.OperationalError as error:
-        raise HistoryError(f"{path}: {error}") from None
-    except sqlite3.DatabaseError as error:
-        if type(error) is not sqlite3.DatabaseError:
-            raise InputError(f"{path}: cannot store this: {error}") from None
-        raise damaged(f"{path}: {error}; move it aside to start a new history") from None
-
-
 class HistoryWriter:
     def __init__(self, folder: Path) -> None:
         self.path = folder / FILE_NAME
         with guard(self.path):
-            self._connection = sqlite3.connect(self.path, timeout=10, isolation_level=None)
-            try:
-                prepare(self._connection, self.path)
-            except BaseException:
-                self.close()
-                raise
+            self._connection = open_to_write(self.path)
         self._points = PointWriter(self._connection)
         self._amounts = AmountKeeper(self._connection, self._points)
         self._version: object = None
@@ -136,6 +116,10 @@ class HistoryWriter:
             self._connection.execute("BEGIN IMMEDIATE")
             version = self._connection.execute("PRAGMA data_version").fetchone()
             if version != self._version:
+                try:
+                    version_of(self._connection, self.path)
+                except InputError as error:  # a newer release took the file over: no fault of the frame
+                    raise HistoryError(str(error)) from None
                 self._points.forget()
                 self._amounts.calibrations.forget()
             self._version = None

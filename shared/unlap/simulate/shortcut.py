@@ -1,6 +1,6 @@
 """A site's cycles as the pipeline would judge them, written straight from the truth.
 
-No spectrum is searched and no peak assigned, which makes hours of history in a second.
+No spectrum is searched and no peak assigned, which makes hours of history in seconds.
 """
 
 import math
