@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv/lowest
 
-.PHONY: demo test test-installs lint benchmark install tools pins
+.PHONY: demo test test-installs test-lowest lint benchmark install tools pins
 
 demo: install
 	$(BIN)/unlap demo $(ARGS)
@@ -15,6 +16,13 @@ test: install
 # A wheel and a git URL, on Python 3.11 and 3.13, outside the checkout. The git URL sees only what is committed.
 test-installs: install
 	$(BIN)/pytest tests/installs.py $(ARGS)
+
+# Every dependency at the bound that pyproject.toml gives it, in an environment of its own.
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	grep -oE '"[a-z-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/pins.txt --editable '.[dev]'
+	PATH="$$PATH:$(CURDIR)/.venv/tools/bin" $(LOWEST)/bin/pytest $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
