@@ -6,8 +6,8 @@ import pytest
 import unlap
 from helpers import EXAMPLE
 from unlap import Flight, FlightLaw, InputError, calibrate, ion_mz
+from unlap.formats.find_table import read_table
 from unlap.formats.flight_table import flights_of
-from unlap.formats.table import read_table
 
 INFITOF = unlap.load_instrument("infitof")
 MEASURED = flights_of(read_table(EXAMPLE.with_name("hondo-2021-flights.csv")), formulae=True)

@@ -29,9 +29,9 @@ def calibrate(
 
     Example: `unlap calibrate $(unlap example flights) --instrument infitof --out lab.toml`
     """
+    from unlap.formats.find_table import read_table
     from unlap.formats.flight_table import flights_of
     from unlap.formats.instrument_file import load_instrument, save_instrument
-    from unlap.formats.table import read_table
     from unlap.masses.calibrate import calibrate as fit
 
     known, table = load_instrument(instrument) if instrument else None, read_table(file)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from unlap.formats.find_table import read_table
 from unlap.formats.recognise import is_table
-from unlap.formats.table import Table, read_table
+from unlap.formats.table import Table
 from unlap.formats.text import PathLike
 from unlap.model.errors import InputError
 from unlap.model.flight import Flight

@@ -4,9 +4,9 @@ import json
 from itertools import takewhile
 
 from unlap.formats.columns import read_columns
+from unlap.formats.find_table import parse_table
 from unlap.formats.headings import TIME_UNITS_US, parse_heading
 from unlap.formats.options import ReadOptions
-from unlap.formats.table import parse_table
 from unlap.model.errors import InputError
 from unlap.model.spectrum import Spectrum
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from unlap.formats.find_table import parse_table
 from unlap.formats.grid import Axis, spectrum_on_grid
-from unlap.formats.table import parse_table
 from unlap.model.errors import InputError
 from unlap.model.spectrum import Spectrum
 

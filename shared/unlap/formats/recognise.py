@@ -8,10 +8,10 @@ from unlap.formats.comtec_list import read_list
 from unlap.formats.comtec_spectra import is_887, read_887, read_mpa
 from unlap.formats.counts import CountStream
 from unlap.formats.events import read_events
+from unlap.formats.find_table import read_table
 from unlap.formats.jyfltrap import is_jyfltrap, read_jyfltrap
 from unlap.formats.options import ReadOptions
 from unlap.formats.peak_table import read_peak_table
-from unlap.formats.table import read_table
 from unlap.formats.text import PathLike, read_text, sketch
 from unlap.model.errors import InputError
 from unlap.model.spectrum import Acquisition, Spectrum
