@@ -236,3 +236,13 @@ def test_measured_mobility_traces(reference, name, sample, height):
         expected = np.sort([sample, (sample + 200 * apart) % 6200])
         kept.append(found.size == 2 and np.allclose(found, expected, atol=10))
     assert np.mean(kept) >= 0.9
+
+
+def test_more_peaks_than_are_listed_give_a_note():
+    known, gate = instrument(taps=[13, 12, 11, 8]), from_taps((13, 12, 11, 8))
+    for count in (390, 410):
+        spectrum = np.zeros(len(gate))
+        spectrum[10::19][:count] = 1000
+        record = np.random.default_rng(1).poisson(encode(spectrum, gate).clip(0)).astype(float)
+        peaks = decode_hadamard(Spectrum(0, 80, record), known, correction=False).peaks
+        assert (len(peaks), "400 highest" in "".join(peaks.notes)) == (min(count, 400), count > 400)

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from unlap.hadamard.check import Checked, check_humps, encode
 from unlap.hadamard.gate import Correction, correct, echo_zones
-from unlap.hadamard.humps import Hump, find_humps, support_of
+from unlap.hadamard.humps import MAX_HUMPS, Hump, find_humps, support_of
 from unlap.hadamard.record import Inverted, invert
 from unlap.model.arrays import Floats
 from unlap.model.instrument import Instrument
@@ -62,12 +62,14 @@ def decode_hadamard(
         fault = Correction(np.zeros(net.size), np.zeros(net.size), {})
         checked = [Checked(hump, 1.0, 0.0) for hump in find_humps(net, least_noise)]
     net = net - fault.echoes
+    is_full = len(checked) > MAX_HUMPS // 2 and len(find_humps(net, least_noise)) == MAX_HUMPS
     checked, faint = _above_leftovers(checked, net, inverted) if correction else (checked, ())
     sigma = _noise(net, inverted, least_noise, len(sequence))
     rows = np.array(sorted(_measure(one, net, sigma, inverted) for one in checked)).reshape(-1, 6)
     place, place_sigma, width, area, area_sigma, gains = rows.T
     bin_us = inverted.bin_ns * 1e-3
     notes = (*record.notes, *inverted.notes, *faint, *clipping_note(record.values))
+    notes += (f"only the {MAX_HUMPS} highest peaks are listed",) * is_full
     peaks = Peaks(
         place * bin_us,
         sigma_ns=place_sigma * inverted.bin_ns,
