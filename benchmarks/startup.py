@@ -2,20 +2,11 @@
 
 import subprocess
 import sys
-from collections.abc import Iterator
 from functools import partial
 
-from cyclopts import App
-
+from command_tree import commands
 from measure import report, seconds
 from unlap_services.cli.main import app
-
-
-def commands(group: App, *words: str) -> Iterator[tuple[str, ...]]:
-    yield words
-    for name in group:
-        if not name.startswith("-"):
-            yield from commands(group[name], *words, name)
 
 
 def taken_s(*arguments: str) -> float:

@@ -1,45 +1,112 @@
-"""The manual's `console` commands, Python examples and instrument files are run, and its links followed."""
+"""The manual's commands, Python examples and instrument files are run, and its links followed.
+
+Commands run in a folder that has the files which the manual names, beside a running system. Those that
+serve until stopped, send a message or name something that only the reader has are parsed instead.
+"""
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import unlap
-from helpers import EXAMPLE
+from command_tree import commands
+from helpers import EXAMPLE, System, wait_for
+from unlap.formats.instrument_file import preset_path
+from unlap.simulate.scenes import scene_file, simulate_cycle
+from unlap_services.cli.main import app
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+ONLY_PARSED = re.compile(r"unlap (up|run|demo)\b|--notify|://|\b(URL|ID)\b")
 
 
-def blocks(language):
+def blocks(language, pages=PAGES):
     return [
         block
-        for page in PAGES
-        for block in re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+        for page in pages
+        for block in re.findall(rf"```(?:{language})\n(.*?)```", page.read_text(), re.DOTALL)
     ]
 
 
-@pytest.mark.parametrize("block", blocks("console"), ids=lambda block: block[2:30])
-def test_commands(block, tmp_path):
-    script = "\n".join(line[2:] for line in block.splitlines() if line.startswith("$ unlap"))
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    done = subprocess.run(
-        ["sh", "-ec", script], cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
-    )
-    assert (done.returncode, bool(done.stdout)) == (0, True), done.stderr
+def command_lines(page):
+    text = "".join(blocks("sh|console", [page])).replace("\\\n", " ")
+    return re.findall(r"^(?:\$ )?((?:[A-Z_]+=\S+ )*unlap .*)", text, re.MULTILINE)
 
 
-@pytest.mark.parametrize("block", blocks("python"), ids=lambda block: block[:30])
-def test_python(block, tmp_path, monkeypatch, capsys):
-    shutil.copy(EXAMPLE, tmp_path / "peaks.csv")
+@pytest.fixture(scope="module")
+def samples(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("samples")
+    for scene, preset, ejections in (
+        ("soil", "infitof", {"a": 223.7, "b": 281.3, "c": 352.9}),
+        ("hadamard", "ht-tof", {"record": 0}),
+        ("icd", "multum-icd", {"trace": 450.3, "spectrum": 450.3}),
+    ):
+        conditions = [
+            unlap.Condition(name=name, eject_us=time, pickup=name == "trace")
+            for name, time in ejections.items()
+        ]
+        instrument = unlap.load_instrument(preset).model_copy(update={"conditions": tuple(conditions)})
+        for one in simulate_cycle(scene, instrument, 0, np.random.default_rng(1)):
+            path, columns = folder / f"{one.condition.name}.csv", np.c_[one.data.tof_us, one.data.values]
+            np.savetxt(path, columns, "%.9g", ",", header=f"tof_us,{one.data.unit}", comments="")
+    shutil.copy(EXAMPLE, folder / "peaks.csv")
+    shutil.copytree(ROOT / "tests/services/archives", folder / "raw")
+    for name in ("lab.toml", "better.toml"):
+        shutil.copy(preset_path("infitof"), folder / name)
+    return folder
+
+
+@pytest.fixture
+def folder(samples, tmp_path, monkeypatch):
+    shutil.copytree(samples, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    exec(block, {})
-    assert capsys.readouterr().out
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if command_lines(page)], ids=lambda page: page.name)
+def test_commands(page, folder):
+    lines = command_lines(page)
+    for line in lines:
+        words = shlex.split(re.sub(r"\$\(.*?\)", "something", line), comments=True)
+        app.parse_args(words[words.index("unlap") + 1 :], exit_on_error=False, print_error=False)
+    lines = [line for line in lines if not ONLY_PARSED.search(line)]
+    data = {"".join(names) for names in re.findall(r"--data (\S+)|([\w-]+)/bus\.url", "\n".join(lines))}
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    with System(folder, "up", scene_file("soil")) if data else nullcontext() as system:
+        for name in data:
+            (folder / name).symlink_to(system.data)
+            wait_for(lambda: system.cycles("soil"), "a cycle")
+        for line in lines:
+            done = subprocess.run(
+                ["sh", "-c", line], env=environment, capture_output=True, text=True, timeout=180
+            )
+            assert (done.returncode, bool(done.stdout)) == (0, True), f"{line}\n{done.stderr}"
+
+
+def test_the_reference_lists_every_command_and_variable():
+    reference = (ROOT / "docs/commands.md").read_text()
+    source = "".join(path.read_text() for path in ROOT.glob("[ds]*/**/*.py"))
+    variables = set(re.findall(r'"(UNLAP_[A-Z_]+)"', source)) - {"UNLAP_SUPERVISED"}  # the launcher's own
+    names = [" ".join(words) for words in commands(app) if words]
+    assert [name for name in (*names, *variables) if f"`{name}" not in reference] == []
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks("python", [page])], ids=lambda page: page.name
+)
+def test_python(page, folder):
+    """As the cells of one notebook."""
+    names = {}
+    for block in blocks("python", [page]):
+        exec(block, names)
 
 
 @pytest.mark.parametrize("block", blocks("toml"), ids=lambda block: block[:30])
@@ -50,5 +117,8 @@ def test_instrument_files(block, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists()
+        headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]

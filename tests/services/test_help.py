@@ -3,17 +3,11 @@ import shlex
 
 import pytest
 
+from command_tree import commands
 from unlap_services.cli.main import app
 
 
-def commands(group=app, words=()):
-    yield words
-    for name in group:
-        if not name.startswith("-"):
-            yield from commands(group[name], (*words, name))
-
-
-@pytest.mark.parametrize("words", list(commands()), ids=" ".join)
+@pytest.mark.parametrize("words", list(commands(app)), ids=" ".join)
 def test_every_help_has_an_example_that_the_command_accepts(words, cli, monkeypatch):
     monkeypatch.setenv("COLUMNS", "400")
     example = re.search(r"Example: +unlap (.*)", cli(*words, "--help").out)

@@ -1,5 +1,7 @@
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import unlap
 import unlap.api
@@ -8,6 +10,8 @@ from helpers import EXAMPLE, PUBLISHED_LAPS
 
 def test_the_public_names_are_the_listed_ones():
     assert sorted(name for name in vars(unlap.api) if not name.startswith("_")) == sorted(unlap.__all__)
+    listed = (Path(__file__).parents[2] / "docs/python.md").read_text().partition("## The public names")[2]
+    assert set(re.findall(r"`(\w+)[`(]", listed)) - {"help"} == set(unlap.__all__)
 
 
 def test_the_library_loads_neither_redis_nor_panel():
