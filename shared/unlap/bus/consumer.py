@@ -196,7 +196,9 @@ class Consumer:
                     continue
                 if held := self._client.xpending_range(name, self.group, "-", "+", _ADOPTED_AT_ONCE, other):
                     ids = [one["message_id"] for one in held]
-                    claimed.append((name, self._client.xclaim(name, self.group, self.service, 0, ids)))
+                    # A claim sets this to 0, so of several that saw the same frames only the first gets them.
+                    idle_ms = min(one["time_since_delivered"] for one in held)
+                    claimed.append((name, self._client.xclaim(name, self.group, self.service, idle_ms, ids)))
                 else:
                     self.bus.run(scripts.FORGET_CONSUMER, [name], [self.group, member["name"]])
         return self._deliveries(claimed, again=True)
