@@ -72,6 +72,13 @@ def redis_url(tmp_path_factory):
 
 
 @pytest.fixture
+def valkey(valkey_url):
+    with closing(Bus.connect(valkey_url)) as bus:
+        bus.client.flushall()
+        yield bus
+
+
+@pytest.fixture
 def fake_bus():
     import fakeredis
 

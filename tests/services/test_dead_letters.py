@@ -3,15 +3,12 @@
 import subprocess
 import sys
 import threading
-from contextlib import closing
 
 import msgpack
-import pytest
 
 import unlap
 from helpers import EXAMPLE
 from unlap.bus import dead, frames, scripts
-from unlap.bus.client import Bus
 from unlap.bus.consumer import Consumer
 from unlap.bus.events import decode_event
 from unlap.bus.frames import AcquisitionFrame, Header, encode
@@ -57,13 +54,6 @@ def decode_all(bus):
 
 def held(bus, stream):
     return [fields[b"frame"] for _, fields in bus.client.xrange(key("infitof", stream))]
-
-
-@pytest.fixture
-def valkey(valkey_url):
-    with closing(Bus.connect(valkey_url)) as bus:
-        bus.client.flushall()
-        yield bus
 
 
 def test_bad_frames_go_there_with_the_reason_and_the_rest_flows_on(bus, monkeypatch):

@@ -2,6 +2,7 @@
 
 import shutil
 import threading
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -11,8 +12,8 @@ from helpers import EXAMPLE
 from unlap.bus.client import BusError
 from unlap.bus.events import decode_event
 from unlap.bus.keys import Stream, key, receipt
-from unlap.bus.scripts import remember
-from unlap_services.bridge import publish, sender
+from unlap.bus.scripts import add, remember
+from unlap_services.bridge import publish, sender, service
 from unlap_services.bridge.sender import Sender
 from unlap_services.bridge.spool import Spool
 from unlap_services.bridge.spool_files import Contents, Loss, SpoolFolder
@@ -146,3 +147,39 @@ def test_a_clock_that_steps_back_is_named_and_the_numbers_go_on(fake_bus, monkey
         publisher.publish(publish.Cycle(unlap.read(EXAMPLE)))
     assert "stepped back by 3600 s" in caplog.text
     assert [one.cycle for one in publisher.spool.waiting(9)] == [0, 1]
+
+
+def test_what_a_second_bridge_left_in_its_spool_is_sent_by_the_next(tmp_path, fake_bus):
+    with ExitStack() as stack:
+        first, second = (service._open_spool(tmp_path, "lab", 10**6, stack) for _ in range(2))
+        fill(first, 0, 1)
+        fill(second, 2, 3).lose("run/1", 4, "why")
+        assert len(service._open_spool(tmp_path, "lab", 10**6, stack)) == 0
+    with ExitStack() as stack:
+        Sender(fake_bus, "lab", service._open_spool(tmp_path, "lab", 10**6, stack)).send_some()
+    assert on_bus(fake_bus) == [0, 1, 2, 3]
+    assert [one.body["first"] for one in on_bus(fake_bus, Stream.EVENTS, decode_event)] == [4]
+
+
+def test_a_slow_alerter_holds_the_sender_back_and_a_stopped_one_does_not(tmp_path, fake_bus, monkeypatch):
+    monkeypatch.setattr(sender, "_MOST_VERDICTS", 2)
+    fake_bus.write("lab", *[add(Stream.VERDICTS, b"")] * 5)
+    sending = Sender(fake_bus, "lab", fill(opened(tmp_path), 0))
+    fake_bus.beat("alerter:1")
+    assert not sending.send_some()
+    fake_bus.leave("alerter:1")
+    assert sending.send_some()
+    assert on_bus(fake_bus) == [0]
+
+
+@pytest.mark.parametrize("limit", ["proto-max-bulk-len", "client-query-buffer-limit"])
+def test_a_cycle_too_large_for_the_server_is_counted_and_the_rest_goes_on(tmp_path, valkey, limit):
+    before = valkey.client.config_get(limit)[limit]
+    valkey.client.config_set(limit, "1mb")
+    try:
+        spool = fill(fill(opened(tmp_path, 1000), 0, size=2**21), 1)
+        Sender(valkey, "lab", spool).send_some()
+    finally:
+        valkey.client.config_set(limit, before)
+    assert on_bus(valkey) == [1]
+    assert [(one.first, limit in one.reason) for one in spool.losses] == [(0, True)]

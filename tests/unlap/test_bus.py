@@ -1,5 +1,6 @@
 """The contract of the bus, on fakeredis, on the embedded Valkey and on Redis."""
 
+import socket
 import time
 from collections import Counter
 from contextlib import closing
@@ -184,3 +185,39 @@ def test_a_heartbeat_from_before_the_clock_stepped_back_does_not_live_on(bus):
     bus.client.zadd(SERVICES, {"decoder:old": time.time() + 3600})
     bus.beat("decoder:new")
     assert bus.services() == {"decoder:new"}
+
+
+def test_of_two_that_see_a_dead_workers_frame_only_one_takes_it(valkey, monkeypatch):
+    send(valkey, b"a")
+    drain(member(valkey, "decoder:1"))
+    rival, taken = member(valkey, "decoder:2"), []
+    stream = key(LAB.name, Stream.RAW)
+    held = valkey.client.xpending_range(stream, "decoder", "-", "+", 1)[0]["message_id"]
+    valkey.client.xclaim(stream, "decoder", "decoder:1", 0, [held], idle=60_000)
+    valkey.leave("decoder:1")
+    claim = valkey.client.xclaim
+
+    def claim_too_late(*arguments):
+        monkeypatch.undo()
+        taken.extend(drain(rival))
+        return claim(*arguments)
+
+    monkeypatch.setattr(valkey.client, "xclaim", claim_too_late)
+    assert drain(member(valkey, "decoder:3")) == []
+    assert [one.data for one in taken] == [b"a"]
+
+
+def test_the_timeout_is_for_each_slice_of_a_large_frame(valkey_url, monkeypatch):
+    sizes, send_all = [], socket.socket.sendall
+    monkeypatch.setattr(
+        socket.socket, "sendall", lambda at, data: sizes.append(len(data)) or send_all(at, data)
+    )
+    frame = bytes(range(256)) * 4000
+    with closing(Bus.connect(valkey_url)) as bus:
+        assert bus.client.echo(frame) == frame
+    assert max(sizes) == 2**16
+
+
+def test_a_server_that_knows_no_flags_in_scripts_is_refused(valkey):
+    with pytest.raises(InputError, match="needs Redis 7 or Valkey"):
+        valkey.run(" #!lua\nreturn 1", [])  # after the space, it reads this as Redis 6 reads every script

@@ -6,10 +6,11 @@ import time
 
 from unlap.bus.client import Bus, BusError, Server
 from unlap.bus.events import loss, send_event
-from unlap.bus.keys import Stream, receipt
+from unlap.bus.frames import FrameError
+from unlap.bus.keys import Stream, receipt, role_of
 from unlap.bus.status import server_warnings
 from unlap_services.bridge.spool import Parcel, Spool
-from unlap_services.bridge.spool_files import Loss
+from unlap_services.bridge.spool_files import Contents, Loss
 from unlap_services.vitals import Outage, vitals
 from unlap_services.worker import RETRY_S
 
@@ -82,26 +83,36 @@ class Sender:
             instruments = len({self._instrument, *self._bus.instruments()})
             limit = min(limit, _SHARE_OF_MEMORY * server.memory_limit_bytes / instruments)
         frames = sum(waiting[stream] for stream in (Stream.RAW, Stream.SPECTRA, Stream.CANDIDATES))
-        others = waiting[Stream.RESULTS] + max(waiting[Stream.VERDICTS] - _MOST_VERDICTS, 0)
+        verdicts = max(waiting[Stream.VERDICTS] - _MOST_VERDICTS, 0)
+        if verdicts and "alerter" not in map(role_of, self._bus.services()):
+            verdicts = 0  # the next cycle trims them
+        others = waiting[Stream.RESULTS] + verdicts
         for parcel in parcels:
             if (contents := self._spool.open(parcel)) is None:
                 continue
             behind = frames / max(len(contents.frames), 1) + others
             held = behind * sum(map(len, contents.frames))
-            if held > limit or waiting[Stream.VERDICTS] > 2 * _MOST_VERDICTS:
+            if held > limit or verdicts > _MOST_VERDICTS:
                 self._behind.begin(f"the services are {behind:.0f} cycles behind")
                 return False
             if held < limit / 2 and len(self._spool) == 1:
                 self._behind.end()
-            parcel.tries += 1
             # However full others have made the bus, an instrument with nothing on it may send one cycle.
-            self._bus.publish_described(
-                self._instrument, contents.digest, contents.description, contents.frames, anyway=not behind
-            )
-            self._spool.mark_sent(parcel)
-            vitals.count(parcel.sent_at - parcel.taken_at)
+            self._send(parcel, contents, anyway=not behind)
             frames += len(contents.frames)
         return True
+
+    def _send(self, parcel: Parcel, contents: Contents, *, anyway: bool) -> None:
+        parcel.tries += 1
+        try:
+            self._bus.publish_described(
+                self._instrument, contents.digest, contents.description, contents.frames, anyway=anyway
+            )
+        except FrameError as error:
+            self._spool.give_up(parcel, str(error))
+        else:
+            self._spool.mark_sent(parcel)
+            vitals.count(parcel.sent_at - parcel.taken_at)
 
     def _send_losses(self) -> None:
         if not (losses := self._spool.losses[:_BATCH]):

@@ -106,7 +106,7 @@ def _short(name: str) -> str:
 
 
 def _open_spool(folder: Path, instrument: str, limit_bytes: int, stack: ExitStack) -> Spool:
-    """The first of the instrument's spools that no other bridge is using."""
+    """The first of the instrument's spools that no other bridge is using, with what is left in any such."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for number in itertools.count():
@@ -114,7 +114,11 @@ def _open_spool(folder: Path, instrument: str, limit_bytes: int, stack: ExitStac
             with suppress(Timeout):
                 stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=0))
                 break
-        return Spool(limit_bytes, SpoolFolder(path))
+        own = SpoolFolder(path)
+        for other in sorted(set(folder.glob(f"{_short(instrument)}-*.spool")) - {path}):
+            with suppress(Timeout), FileLock(other.with_suffix(".lock"), timeout=0):
+                own.absorb(SpoolFolder(other))
+        return Spool(limit_bytes, own)
     except OSError as error:
         logging.getLogger("unlap").warning(
             "%s: cannot hold a spool (%s), so cycles wait in memory only; give another --data",

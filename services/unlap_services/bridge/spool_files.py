@@ -90,7 +90,17 @@ class SpoolFolder:
         return sorted((int(name[1]), unquote(name[3]), int(name[2]), path) for name, path in found if name)
 
     def save(self, serial: int, run: str, cycle: int, data: bytes) -> Path:
-        return self._write(self.path / f"{serial:012d}-{cycle}-{quote(run, safe='')}.waiting", data)
+        return self._write(self._place(serial, run, cycle), data)
+
+    def absorb(self, other: "SpoolFolder") -> None:
+        """Take over its cycles and losses. A crash half-way costs a repeat at most."""
+        if other.losses:
+            self.losses += other.losses
+            self.save_index(self.losses, self.bus)
+            other.save_index([], "")
+        last = max((serial for serial, *_ in self.cycles()), default=0)
+        for serial, (_, run, cycle, path) in enumerate(other.cycles(), last + 1):
+            path.rename(self._place(serial, run, cycle))
 
     def save_index(self, losses: list[Loss], bus: str) -> None:
         """On a full disk losses stay in memory only. The recorder would still see the gap in the numbers."""
@@ -99,6 +109,9 @@ class SpoolFolder:
                 self._index,
                 json.dumps({"version": VERSION, "bus": bus, "lost": [*map(astuple, losses)]}).encode(),
             )
+
+    def _place(self, serial: int, run: str, cycle: int) -> Path:
+        return self.path / f"{serial:012d}-{cycle}-{quote(run, safe='')}.waiting"
 
     def _write(self, path: Path, data: bytes) -> Path:
         draft = path.with_suffix(".new")

@@ -27,6 +27,9 @@ ALIVE_S = 5.0
 
 _CACHED_DESCRIPTIONS = 256
 _RAW_KEPT_S = 3600
+_SLICE_BYTES = 2**16
+_ALWAYS_TAKEN_BYTES = 2**20
+"""The least that a server's limits on a value and on a command can be set to."""
 
 
 class BusError(UnlapError):
@@ -42,6 +45,18 @@ class Server:
     memory_limit_bytes: int = 0
     evicts: bool = False
     persists: bool = True
+
+
+class _SlicedSending:
+    """A socket's timeout is for a whole `sendall`, which a large frame on a slow link would never meet."""
+
+    def send_packed_command(self, command: Sequence[bytes], check_health: bool = True) -> None:
+        slices = [
+            memoryview(part)[at : at + _SLICE_BYTES]
+            for part in command
+            for at in range(0, len(part), _SLICE_BYTES)
+        ]
+        super().send_packed_command(slices, check_health)  # type: ignore[misc]
 
 
 class Bus:
@@ -62,6 +77,7 @@ class Bus:
             options = {"socket_connect_timeout": 3, "socket_timeout": 20, "retry": Retry(NoBackoff(), 0)}
             client = redis.Redis.from_url(url, protocol=2, **options)
             pool = client.connection_pool
+            pool.connection_class = type("Connection", (_SlicedSending, pool.connection_class), {})
             pool.connection_class(**pool.connection_kwargs)  # only this finds a misspelt option
         except (ValueError, TypeError, redis.RedisError):  # its text may quote the password
             raise InputError(
@@ -83,11 +99,24 @@ class Bus:
         except (redis.ConnectionError, redis.TimeoutError) as error:
             raise BusError(f"cannot reach {self.address}: {error}") from None
         except redis.RedisError as error:
+            if "unexpected symbol near '#'" in str(error):  # the line of flags that opens each script
+                raise InputError(f"{self.address} is too old: unlap needs Redis 7 or Valkey") from None
             raise BusError(f"{self.address} answered: {str(error)[:200]}") from None
 
     def run(self, script: str, keys: Sequence[str | bytes], arguments: Sequence[Argument] = ()) -> Any:
         with self.guard():
+            self._require_room([len(one) for one in arguments if isinstance(one, bytes | str)])
             return self._script(script)(keys, arguments)
+
+    def _require_room(self, sizes: list[int]) -> None:
+        """A server hangs up on what is too large for it, and that would look like an outage for ever."""
+        if sum(sizes) < _ALWAYS_TAKEN_BYTES // 2:
+            return
+        asked = {"proto-max-bulk-len": max(sizes), "client-query-buffer-limit": sum(sizes) + 1024}
+        with suppress(redis.ResponseError):  # a hosted server may not tell
+            for name, limit in self.client.config_get(*asked).items():
+                if asked[name] > int(limit):
+                    raise FrameError(f"a frame is too large for the bus, whose {name} is {limit}")
 
     def call(self, command: str, name: str, *arguments: Argument) -> Any:
         """One small command on one key, even on a full bus."""
