@@ -3,6 +3,9 @@
 import asyncio
 import hashlib
 import hmac
+from collections.abc import Collection
+from html import escape
+from string import Template
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -12,18 +15,29 @@ from tornado.web import RequestHandler
 
 from unlap_dashboard.address import is_loopback
 
-_LOGIN_PAGE = """<!doctype html><html lang="en"><meta charset="utf-8"><title>unlap</title>
-<meta name="viewport" content="width=device-width"><link rel="icon" href="data:,">
-<body style="font: 16px system-ui; max-width: 20em; margin: 20vh auto; padding: 0 1em"><h1>unlap</h1>
-<form method="post" action="/login"><label>Password <input name="password" type="password" autofocus></label>
-<button>Log in</button></form><p role="alert">%s</p></body></html>"""
+_LOGIN_PAGE = Template("""<!doctype html><html lang="en"><meta charset="utf-8"><title>Log in · unlap</title>
+<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">
+<style>
+:root { color-scheme: light dark; font: 16px system-ui, sans-serif }
+body { max-width: 18em; margin: 20vh auto; padding: 0 1em }
+form, label { display: grid; gap: .6em }
+input, button { padding: .55em; border: 1px solid #8892; border-radius: 6px; font: inherit }
+input { border-color: #888 }
+button { background: #1a63c0; color: #fff; font-weight: 600 }
+</style>
+<h1>unlap</h1><form method="post" action="/login"><input type="hidden" name="next" value="$next">
+<label>Password <input name="password" type="password" autocomplete="current-password" autofocus></label>
+<button>Log in</button></form><p role="alert">$message</p></html>""")
 _WRONG_PASSWORD_S = 1.0
 
 
 class Gate(Matcher):
     """Matches the requests that must go no further."""
 
-    def __init__(self, password: str | None, loopback: bool, port: int) -> None:
+    def __init__(
+        self, password: str | None, loopback: bool, port: int, pages: Collection[str] = ("/",)
+    ) -> None:
+        self.pages = pages
         self.password, self.loopback, self.cookie = password, loopback, f"unlap-{port}"
         # Slow to guess from, and the same after a restart, so that an open tab stays logged in.
         secret = (password or "").encode(errors="surrogateescape")
@@ -82,14 +96,19 @@ class _Refusal(RequestHandler):
                 return
         secure = self.request.headers.get("X-Forwarded-Proto") == "https"
         self.set_cookie(self.gate.cookie, self.gate.token, httponly=True, samesite="Lax", secure=secure)
-        self.redirect("/", status=303)
+        self.redirect(self._next(), status=303)
+
+    def _next(self) -> str:
+        """The shared address that the visitor came for, if it is one of our pages."""
+        given = self.request.body_arguments.get("next", [b""])[0].decode(errors="replace")
+        address = given or self.request.uri or ""
+        is_ours = address.partition("?")[0] in self.gate.pages and address.isascii() and address.isprintable()
+        return address if is_ours else "/"
 
     def _ask(self, message: str) -> None:
         self.set_status(401)
         self.set_header("WWW-Authenticate", 'Bearer realm="unlap"')
-        is_page = self.request.path in ("/", "/login")
-        self.finish(
-            _LOGIN_PAGE % message
-            if is_page
-            else {"error": "log in, or send Authorization: Bearer <password>"}
-        )
+        if self.request.path in (*self.gate.pages, "/login"):
+            self.finish(_LOGIN_PAGE.substitute(message=message, next=escape(self._next())))
+        else:
+            self.finish({"error": "log in, or send Authorization: Bearer <password>"})

@@ -1,44 +1,66 @@
-"""One thread reads the bus and the history for all viewers, who pull its snapshots."""
+"""One thread reads the bus for all viewers, who pull its snapshots."""
 
 import logging
 import threading
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
+from unlap.alerts.record import Alert
+from unlap.bus.alerts import list_alerts
 from unlap.bus.client import Bus
-from unlap.bus.frames import FrameError, ResultFrame, decode_result
+from unlap.bus.faults import list_faults
+from unlap.bus.frames import FrameError, decode_result
+from unlap.bus.status import Status, read_status
 from unlap.history.reader import HistoryReader
-from unlap.history.rows import Point
 from unlap.model.errors import UnlapError
+from unlap_dashboard.lap_map import LapMap
+from unlap_dashboard.shown import Shown, from_history
 
-REQUIRED = ("decoder", "assigner", "validator", "recorder")
-MAX_TRENDS, TREND_POINTS = 12, 600
-
-_POLL_S = 0.2
+_POLL_S, _SURVEY_S = 0.1, 1.0
+_RECENT_CYCLES, _RECENT_SAMPLES = 60, 4_000_000
+_LEAST_STALE_S, _STALE_INTERVALS = 15, 3
 
 log = logging.getLogger("unlap")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Live:
-    """An instrument's latest result. `interval_s` is the time between its last two, if there were two."""
+    """An instrument's last few cycles, the latest last. `interval_s` is the time between its last two."""
 
-    entry: bytes
-    frame: ResultFrame
+    recent: tuple[Shown, ...]
     interval_s: float | None
-    trends: dict[str, tuple[str, list[Point]]] = field(default_factory=dict)
-    recorded: int = 0
+    lap_map: LapMap
+
+    @property
+    def latest(self) -> Shown:
+        return self.recent[-1]
+
+    def age_s(self, now: float) -> float:
+        return max(now - self.latest.header.time, 0)
+
+    def is_stale(self, now: float) -> bool:
+        return self.age_s(now) > max(_LEAST_STALE_S, _STALE_INTERVALS * (self.interval_s or 0))
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Snapshot:
+    """`names` includes instruments with no result yet. With `trouble`, the rest is what was last known."""
+
+    names: tuple[str, ...] = ()
     instruments: dict[str, Live] = field(default_factory=dict)
+    status: Status | None = None
+    alerts: tuple[Alert, ...] = ()
+    faults: dict[str, dict[str, bool]] = field(default_factory=dict)
     trouble: str | None = None
 
-
-def missing_services(bus: Bus) -> list[str]:
-    alive = {service.partition(":")[0] for service in bus.services()}
-    return [role for role in REQUIRED if role not in alive]
+    def firing(self, instrument: str | None = None) -> list[Alert]:
+        """Those of all instruments, or of one and of the services that it depends on."""
+        return [
+            one
+            for one in self.alerts
+            if one.state == "firing" and (instrument is None or one.instrument in (instrument, None))
+        ]
 
 
 class Feed:
@@ -47,6 +69,23 @@ class Feed:
     def __init__(self, bus: Bus, history: HistoryReader) -> None:
         self.snapshot = Snapshot()
         self._bus, self._history = bus, history
+        self._entries: dict[str, bytes] = {}
+        self._on_bus: list[str] = []
+        self._survey_at = 0.0
+
+    def hurry(self) -> None:
+        """After an action, so that its effect shows at once."""
+        self._survey_at = 0.0
+
+    def recall(self) -> None:
+        """Start from the last recorded cycles, which the bus may no longer hold."""
+        for name, _, _ in self._history.instruments():
+            if (cycle := self._history.latest(name)) is not None:
+                before = self._history.cycle_near(name, cycle.time, side="before")
+                interval_s = cycle.time - before.time if before and before.run == cycle.run else None
+                self._put(
+                    name, replace(_following(None, from_history(self._history, cycle)), interval_s=interval_s)
+                )
 
     def follow(self, stop: threading.Event) -> None:
         while not stop.is_set():
@@ -54,45 +93,58 @@ class Feed:
             try:
                 self.refresh()
             except UnlapError as error:
-                self.snapshot = replace(self.snapshot, trouble=f"No new data: {error}")
+                self._fail(str(error))
+                stop.wait(0.5)
             except Exception:  # the page must not go on showing old data as if all were well
-                log.exception("the dashboard cannot read the latest result")
-                self.snapshot = replace(self.snapshot, trouble="No new data: see the dashboard's log")
+                log.exception("the dashboard cannot read the bus")
+                self._fail("the dashboard cannot read the bus; its log says why")
                 stop.wait(10)
             stop.wait(max(_POLL_S, time.monotonic() - started))
 
     def refresh(self) -> None:
-        instruments = dict(self.snapshot.instruments)
-        for name in self._bus.instruments():
-            if (live := self._latest(name, instruments.get(name))) is not None:
-                instruments[name] = live
-        for name, cycles, _ in self._history.instruments():
-            if name in instruments and instruments[name].recorded != cycles:
-                instruments[name] = replace(
-                    instruments[name], trends=self._trends(instruments[name]), recorded=cycles
-                )
-        missing = missing_services(self._bus)
-        self.snapshot = Snapshot(instruments, f"Not running: {', '.join(missing)}" if missing else None)
+        if time.monotonic() >= self._survey_at:
+            self._survey_at = time.monotonic() + _SURVEY_S
+            self._survey()
+        for name in self._on_bus:
+            if found := self._bus.latest_result(name, self._entries.get(name)):
+                self._entries[name] = found[0]
+                with suppress(FrameError):  # the recorder reports it
+                    frame = decode_result(found[1])
+                    shown = Shown(frame, self._bus.description(name, frame.header.description))
+                    self._put(name, _following(self.snapshot.instruments.get(name), shown))
 
-    def _latest(self, name: str, last: Live | None) -> Live | None:
-        if (found := self._bus.latest_result(name, last.entry if last else None)) is None:
-            return last
-        try:
-            frame = decode_result(found[1])
-        except FrameError:  # the recorder reports it
-            return last
-        if last is None:
-            return Live(found[0], frame, None)
-        before = last.frame.header
-        if frame.header.run != before.run:
-            return replace(last, entry=found[0], frame=frame, interval_s=None)
-        if frame.header.cycle <= before.cycle:  # overtaken on its way
-            return replace(last, entry=found[0])
-        return replace(last, entry=found[0], frame=frame, interval_s=frame.header.time - before.time)
+    def _survey(self) -> None:
+        status, known = read_status(self._bus), self.snapshot.instruments
+        self._on_bus = [one.name for one in status.instruments]
+        simulated = [name for name, live in known.items() if live.latest.header.simulated]
+        self.snapshot = Snapshot(
+            tuple(sorted({*known, *self._on_bus})),
+            known,
+            status,
+            tuple(list_alerts(self._bus)),
+            {name: list_faults(self._bus, name) for name in simulated},
+        )
 
-    def _trends(self, live: Live) -> dict[str, tuple[str, list[Point]]]:
-        formulae = [ion["formula"] for ion in live.frame.assignment["ions"] if ion["formula"]][:MAX_TRENDS]
-        header = live.frame.header
-        found = (self._history.find_series(header.instrument, one, "signal") for one in formulae)
-        window = (header.time - TREND_POINTS, header.time + 1, TREND_POINTS)
-        return {one.name: (one.unit, self._history.thinned(one, *window)) for one in found if one}
+    def _put(self, name: str, live: Live) -> None:
+        names, instruments = tuple(sorted({name, *self.snapshot.names})), self.snapshot.instruments
+        self.snapshot = replace(self.snapshot, names=names, instruments=instruments | {name: live})
+
+    def _fail(self, trouble: str) -> None:
+        self.snapshot = replace(self.snapshot, trouble=trouble)
+        self._entries, self._survey_at = {}, 0.0  # a bus that starts afresh may number its entries anew
+
+
+def _following(last: Live | None, shown: Shown) -> Live:
+    analyzer, header = shown.instrument.require_analyzer(), shown.header
+    if last is None or last.lap_map.analyzer != analyzer:
+        return Live((shown,), None, LapMap(analyzer, header.time).adding(shown.frame))
+    before = last.latest.header
+    if header.run == before.run and header.cycle <= before.cycle:  # a repeat, or overtaken on its way
+        better = header.cycle == before.cycle and last.latest.sketched
+        return replace(_following(None, shown), interval_s=last.interval_s) if better else last
+    interval_s = (
+        (header.time - before.time) / (header.cycle - before.cycle) if header.run == before.run else None
+    )
+    samples = sum(len(one.spectrum) for one in shown.frame.acquisitions if one.spectrum is not None)
+    kept = min(_RECENT_CYCLES, _RECENT_SAMPLES // max(samples, 1)) or 1
+    return Live((*last.recent, shown)[-kept:], interval_s, last.lap_map.adding(shown.frame))

@@ -8,15 +8,16 @@ from unlap.laps.plan import Plan
 from unlap.model.arrays import Floats
 from unlap.model.assignment import Assignment
 from unlap.model.spectrum import Peaks, Spectrum
+from unlap.plots.labels import Label, labels_of
 from unlap.plots.page import curves_page, spectra_page
-from unlap.plots.spectrum import STATUS_COLOURS, Label, labels_of
-
-_PLAIN = STATUS_COLOURS["absent"]
+from unlap.plots.style import NEUTRAL, IonColours
 
 
 def plot_peaks(path: Path, title: str, spectrum: Spectrum, peaks: Peaks) -> None:
     labels = [
-        Label(row["tof_us"], f"{row['tof_us']:.4f}", _PLAIN, f"area {row['intensity']:.5g}", row["intensity"])
+        Label(
+            row["tof_us"], f"{row['tof_us']:.4f}", NEUTRAL, f"area {row['intensity']:.5g}", row["intensity"]
+        )
         for row in peaks.rows()
     ]
     write_text(path, spectra_page("unlap peaks", [(title, spectrum, peaks, labels)]))
@@ -29,8 +30,8 @@ def plot_assignment(
     found: Sequence[Peaks],
     result: Assignment,
 ) -> None:
-    ions = result.document()["ions"]
-    panels = [(*one, labels_of(ions, one[0])) for one in zip(names, spectra, found, strict=True)]
+    document, colours = result.document(), IonColours([ion.formula for ion in result.ions if ion.formula])
+    panels = [(*one, labels_of(document, one[0], colours)) for one in zip(names, spectra, found, strict=True)]
     write_text(path, spectra_page("unlap assign", panels))
 
 
@@ -41,7 +42,7 @@ def plot_plan(path: Path, plan: Plan) -> None:
             None,
             Peaks([target.tof_us for target in one.targets]),
             [
-                Label(t.tof_us, f"{t.formula} ({t.lap})", _PLAIN, f"apparent m/z {t.apparent_mz:.4f}", 0)
+                Label(t.tof_us, f"{t.formula} ({t.lap})", NEUTRAL, f"apparent m/z {t.apparent_mz:.4f}", 0)
                 for t in one.targets
             ],
         )

@@ -12,16 +12,20 @@ from bokeh.resources import INLINE
 
 from unlap.model.arrays import Floats
 from unlap.model.spectrum import Peaks, Spectrum
-from unlap.plots.spectrum import Label, SpectrumPlot
+from unlap.plots.labels import Label
+from unlap.plots.spectrum import FLIGHT_TIME, SpectrumPlot, curve_of, extent_us, unit_of
 
 _COLUMNS = 50_000  # with no server to ask, a zoom shows only what the file holds
+_PIXELS = 1200
 
 
 def spectra_page(title: str, panels: Sequence[tuple[str, Spectrum | None, Peaks, Sequence[Label]]]) -> str:
     figures = []
     for name, spectrum, peaks, labels in panels:
-        plot = SpectrumPlot(name, spectrum, peaks)
-        plot.show(spectrum, peaks, labels, columns=_COLUMNS)
+        unit = unit_of(spectrum, peaks)
+        plot = SpectrumPlot(name, FLIGHT_TIME, unit, logarithmic=unit == "counts")
+        window_us = plot.look_at(extent_us(spectrum, peaks))
+        plot.show(*curve_of(spectrum, peaks, window_us, _COLUMNS), labels, _PIXELS)
         figures.append(plot.figure)
     return file_html(column(figures, sizing_mode="stretch_width"), INLINE, title)
 

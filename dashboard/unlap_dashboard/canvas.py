@@ -1,0 +1,93 @@
+"""A tab's figures. They are kept from one update to the next, and their zoom is part of the tab's state."""
+
+import math
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any, TypeVar, cast
+
+from bokeh.events import RangesUpdate
+from bokeh.models import Column
+
+from unlap.plots.figure import Plot
+from unlap.plots.thin import Window
+
+P = TypeVar("P", bound=Plot)
+
+ZOOM = "zoom."
+
+_MARGINS = 80
+_CARD = {"border": "1px solid var(--line)", "border-radius": "8px", "overflow": "hidden"}
+_EDGE = {"outline": "2px solid var(--card)", "outline-offset": "-3px"}  # Bokeh never clears its first column
+
+
+class Canvas:
+    """Between `begin` and `finish` a view names the plots of the `main` and the `side` column."""
+
+    def __init__(self, state: dict[str, str], wake: Callable[[], None]) -> None:
+        self.columns = {name: Column(sizing_mode="stretch_width", spacing=10) for name in ("main", "side")}
+        self.widths, self.touch = {"main": 1300, "side": 450}, False
+        self._state, self._wake = state, wake
+        self._plots: dict[Hashable, Plot] = {}
+        self._drawn: dict[Plot, tuple[object, ...]] = {}
+        self._wanted: dict[Hashable, str] = {}
+
+    def begin(self) -> None:
+        self._wanted = {}
+
+    def plot(self, key: Hashable, make: Callable[[], P], zoom: str = "", column: str = "main") -> P:
+        """The plot that `make` gave when `key` first came. `zoom` names its window in the address."""
+        if key not in self._plots:
+            plot = self._plots[key] = make()
+            plot.figure.styles = _CARD | _EDGE
+            if self.touch:  # a finger that drags should scroll the page
+                plot.figure.toolbar.update(autohide=False, active_drag=None, active_scroll=None)
+            if zoom:
+                plot.figure.on_event(RangesUpdate, partial(self._zoomed, plot, ZOOM + zoom))
+        self._wanted[key] = column
+        return cast(P, self._plots[key])
+
+    def needs(self, plot: Plot, *inputs: object) -> bool:
+        """Whether the plot was last drawn from other inputs, or at another size or zoom."""
+        inputs = (*inputs, plot.window, *self.widths.values())
+        changed, self._drawn[plot] = self._drawn.get(plot) != inputs, inputs
+        return changed
+
+    def finish(self) -> None:
+        self._plots = {key: self._plots[key] for key in self._wanted}
+        self._drawn = {plot: self._drawn[plot] for plot in self._plots.values() if plot in self._drawn}
+        for name, column in self.columns.items():
+            column.children = [
+                self._plots[key].figure for key, place in self._wanted.items() if place == name
+            ]
+
+    def pixels(self, column: str = "main") -> int:
+        return min(max(self.widths[column] - _MARGINS, 200), 2000)
+
+    def window(self, zoom: str) -> Window | None:
+        try:
+            start, end = map(float, self._state.get(ZOOM + zoom, "").split("_"))
+        except ValueError:
+            return None
+        return (start, end) if -1e15 < start < end < 1e15 else None
+
+    def zoom_to(self, zoom: str, window: Window) -> None:
+        digits = 4 - math.floor(math.log10(window[1] - window[0]))
+        self._state[ZOOM + zoom] = "_".join(str(round(float(end), digits)) for end in window)
+
+    @property
+    def is_zoomed(self) -> bool:
+        return any(key.startswith(ZOOM) for key in self._state)
+
+    def unzoom(self) -> None:
+        for key in [key for key in self._state if key.startswith(ZOOM)]:
+            del self._state[key]
+
+    def _zoomed(self, plot: Plot, key: str, event: Any) -> None:
+        start, end = event.x0, event.x1
+        if plot.extent is None or start is None or end is None or not -1e15 < start < end < 1e15:
+            return
+        if math.dist((start, end), plot.extent) < 0.01 * (end - start):
+            self._state.pop(key, None)
+        else:
+            self.zoom_to(key.removeprefix(ZOOM), (start, end))
+        self._wake()

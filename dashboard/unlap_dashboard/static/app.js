@@ -1,0 +1,176 @@
+// The browser's half of page.py: it shows what the server sends, and sends back what the user does.
+(() => {
+  "use strict"
+  const BYTES_PER_S = 80e3, BURST_BYTES = 160e3, SILENCE_MS = 15e3, RETRY_MS = 1500
+  const root = document.documentElement, byId = id => document.getElementById(id)
+  let channel, heardAt = 0, lost = false, leaving = false, allowance = BURST_BYTES, countedAt = Date.now()
+  let readyTimer, toastTimer, resizeTimer
+
+  // Theme
+
+  const dark = matchMedia("(prefers-color-scheme: dark)")
+  function applyTheme() {
+    root.dataset.theme = localStorage.getItem("unlap-theme") ?? (dark.matches ? "dark" : "light")
+    for (const view of window.Bokeh?.index.all_views() ?? []) view.request_repaint?.()
+  }
+  function switchTheme() {
+    const theme = root.dataset.theme === "dark" ? "light" : "dark"
+    if ((theme === "dark") === dark.matches) localStorage.removeItem("unlap-theme")
+    else localStorage.setItem("unlap-theme", theme)
+    applyTheme()
+  }
+  dark.addEventListener("change", applyTheme)
+  applyTheme()
+
+  // The connection. Bokeh owns the socket, and this counts its bytes and sees it close.
+
+  window.WebSocket = class extends WebSocket {
+    constructor(...options) {
+      super(...options)
+      heardAt = Date.now()
+      this.addEventListener("message", ({data}) => {
+        heardAt = Date.now()
+        allowance -= data.byteLength ?? data.length
+      })
+      this.addEventListener("close", recover)
+    }
+  }
+  addEventListener("beforeunload", () => { leaving = true; setTimeout(() => { leaving = false }, 3000) })
+  addEventListener("pageshow", event => event.persisted && location.reload())
+  addEventListener("load", () => { heardAt = Date.now() })
+  setInterval(() => heardAt && !readyTimer && Date.now() - heardAt > SILENCE_MS && recover(), 1000)
+
+  // The address holds the whole state, so loading it again brings back the view, the zoom and the selection.
+  async function recover() {
+    if (lost || leaving) return
+    lost = true
+    byId("lost").hidden = false
+    root.classList.add("lost")
+    document.title = "✗ No connection · unlap"
+    for (;;) {
+      await new Promise(resolve => setTimeout(resolve, RETRY_MS))
+      try {
+        const options = {method: "HEAD", cache: "no-store", signal: AbortSignal.timeout(10e3)}
+        const {status} = await fetch("/assets/app.js", options)
+        if (status === 200 || status === 401) return location.reload()
+      } catch { /* still away */ }
+    }
+  }
+
+  function send(message) {
+    const main = byId("main").clientWidth, side = byId("side").clientWidth || main
+    const screen = {main, side, touch: matchMedia("(pointer: coarse)").matches, hidden: document.hidden}
+    if (!lost) channel?.send_msg(JSON.stringify({...message, screen}))
+  }
+
+  // Asks for the next update once the link's allowance has paid for the last.
+  function askForMore() {
+    const now = Date.now()
+    allowance = Math.min(allowance + (now - countedAt) / 1e3 * BYTES_PER_S, BURST_BYTES)
+    countedAt = now
+    clearTimeout(readyTimer)
+    const ask = () => { readyTimer = null; heardAt = Date.now(); send({ready: true}) }
+    if (allowance >= 0) ask()
+    else readyTimer = setTimeout(ask, -allowance / BYTES_PER_S * 1e3)
+  }
+
+  function receive(text) {
+    const {blocks, address, title, stale, toast, download, go} = JSON.parse(text)
+    if (go) return location.assign(go)
+    for (const [id, html] of Object.entries(blocks)) {
+      const template = document.createElement("template")
+      template.innerHTML = html
+      morph(byId(id), template.content)
+    }
+    byId("loading").hidden = true
+    root.classList.toggle("stale", stale)
+    document.title = title
+    if (address !== location.pathname + location.search) history.replaceState(null, "", address)
+    if (toast) tell(toast.text, toast.failed)
+    if (download) {
+      const href = URL.createObjectURL(new Blob([download.text], {type: "text/csv"}))
+      Object.assign(document.createElement("a"), {href, download: download.name}).click()
+      setTimeout(() => URL.revokeObjectURL(href), 60e3)
+    }
+    askForMore()
+  }
+
+  // Changes only what differs, so that focus, scrolling, an open menu and half-typed text all stay.
+  function morph(parent, wanted) {
+    const nodes = [...wanted.childNodes]
+    nodes.forEach((node, i) => {
+      const old = parent.childNodes[i]
+      if (!old) parent.append(node)
+      else if (old.nodeName !== node.nodeName || old.dataset?.key !== node.dataset?.key) old.replaceWith(node)
+      else if (!node.attributes) { if (old.data !== node.data) old.data = node.data }
+      else if (!old.isEqualNode(node)) {
+        for (const {name} of [...old.attributes]) if (name !== "open" && !node.hasAttribute(name)) old.removeAttribute(name)
+        for (const {name, value} of node.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value)
+        morph(old, node)
+      }
+    })
+    while (parent.childNodes.length > nodes.length) parent.lastChild.remove()
+  }
+
+  function tell(text, failed) {
+    Object.assign(byId("toast"), {textContent: text, className: failed ? "bad" : "", hidden: false})
+    clearTimeout(toastTimer)
+    toastTimer = setTimeout(() => { byId("toast").hidden = true }, failed ? 10e3 : 4e3)
+  }
+
+  // What the user does
+
+  document.addEventListener("click", ({target}) => {
+    if (target.closest("#theme")) return switchTheme()
+    const control = target.closest("a, button, input, select, tr[data-set]")
+    if (!control?.matches("button[type=button], tr")) return
+    if (lost) tell("There is no connection, so that was not done.", true)
+    else if (control.dataset.act) send({act: control.dataset.act, fields: JSON.parse(control.value)})
+    else send({fields: JSON.parse(control.dataset.set)})
+  })
+  document.addEventListener("input", ({target}) => {
+    if (target.type === "file") upload(target, [...target.files])
+    else if ("set" in target.dataset) send({fields: {[target.name]: target.value}})
+  })
+  document.addEventListener("submit", event => {
+    event.preventDefault()
+    if (lost) return tell("There is no connection, so that was not done.", true)
+    send({act: event.target.dataset.act, fields: Object.fromEntries(new FormData(event.target))})
+    if ("clears" in event.target.dataset) event.target.reset()
+  })
+  for (const kind of ["dragover", "drop"]) document.addEventListener(kind, event => {
+    const input = document.querySelector("input[type=file]")
+    if (!input || !event.dataTransfer.types.includes("Files")) return
+    event.preventDefault()
+    if (kind === "drop") upload(input, [...event.dataTransfer.files])
+  })
+  document.addEventListener("visibilitychange", () => send({}))
+  addEventListener("resize", () => { clearTimeout(resizeTimer); resizeTimer = setTimeout(send, 200, {}) })
+
+  async function upload(input, files) {
+    const {url, limit, refusal} = input.dataset
+    input.value = ""
+    files.sort((one, other) => one.name.localeCompare(other.name, "en", {numeric: true}))
+    if (files.reduce((sum, file) => sum + file.size, 0) > Number(limit)) return tell(refusal, true)
+    for (const file of files) {
+      tell(`Sending ${file.name}…`)
+      try {
+        const answer = await fetch(`${url}?name=${encodeURIComponent(file.name)}`, {method: "PUT", body: file})
+        if (!answer.ok) throw new Error((await answer.json()).error)
+        byId("toast").hidden = true
+      } catch (error) {
+        tell(`${file.name} was not taken: ${error instanceof TypeError ? refusal : error.message}`, true)
+        break
+      }
+    }
+    send({act: "dropped"})
+  }
+
+  window.unlap = {
+    connect(model) {
+      channel = model
+      model.on("msg:custom", receive)
+      send({})
+    },
+  }
+})()

@@ -1,0 +1,1 @@
+"""The views, one to a file. Each is made anew for every browser tab."""

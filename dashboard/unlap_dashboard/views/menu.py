@@ -1,0 +1,29 @@
+"""The views in their order, and the one that / shows."""
+
+from unlap_dashboard.feed import Snapshot
+from unlap_dashboard.views.alerts import AlertsView
+from unlap_dashboard.views.assignments import AssignmentsView
+from unlap_dashboard.views.base import View
+from unlap_dashboard.views.decoder import DecoderView
+from unlap_dashboard.views.fleet import FleetView
+from unlap_dashboard.views.laps import LapsView
+from unlap_dashboard.views.live import LiveView
+from unlap_dashboard.views.plan import PlanView
+from unlap_dashboard.views.system import SystemView
+from unlap_dashboard.views.trends import TrendsView
+
+VIEWS = (
+    FleetView,
+    LiveView,
+    AssignmentsView,
+    LapsView,
+    DecoderView,
+    TrendsView,
+    AlertsView,
+    PlanView,
+    SystemView,
+)
+
+
+def home(snapshot: Snapshot, is_named: bool) -> type[View]:
+    return FleetView if len(snapshot.names) > 1 and not is_named else LiveView

@@ -1,0 +1,284 @@
+"""The views in Chromium, with the soil demo behind them."""
+
+import http.client
+import re
+import time
+from datetime import UTC, datetime
+from urllib.parse import parse_qs, urlsplit
+
+import numpy as np
+import psutil
+import pytest
+from playwright.sync_api import expect
+
+import unlap
+from browsing import download, drag, drawn, follow, next_cycles, point, press, titles, visit, window
+from helpers import EXAMPLE, System, wait_for
+from unlap.simulate.scenes import scene_file
+
+CONDITIONS = ("147 laps", "155 laps", "163 laps")
+SOIL = unlap.load_instrument(scene_file("soil"))
+MARKUP = "<img src=x onerror='throw 1'>"
+
+
+@pytest.fixture(scope="module")
+def soil(tmp_path_factory):
+    with System(tmp_path_factory.mktemp("soil"), "demo") as system:
+        wait_for(lambda: system.get("/api/assignments")[1].get("run", "s")[0] != "s", "more than the history")
+        yield system
+    assert "Traceback" not in system.log.read_text()
+
+
+@pytest.fixture(scope="module")
+def sample(soil):
+    """The address of a stored cycle of sample gas, since a blank has no N2O."""
+
+    def latest():
+        cycle = soil.get("/api/assignments")[1]
+        validated = [ion for ion in cycle["ions"] if ion["formula"] and ion["status"] == "validated"]
+        return len(validated) == len(SOIL.targets) and cycle
+
+    cycle = wait_for(latest, "a cycle with every target")
+    return f"run={cycle['run']}&cycle={cycle['cycle']}"
+
+
+def query(page):
+    return {
+        key: values[0] for key, values in parse_qs(urlsplit(page.evaluate("location.href")).query).items()
+    }
+
+
+def lit(page, title, column="text"):
+    return [
+        one
+        for one, glow in zip(*(drawn(page, title, c, "labels") for c in (column, "glow")), strict=False)
+        if glow
+    ]
+
+
+def test_live_lights_up_the_chosen_ion_on_either_axis(soil, sample, page):
+    visit(page, f"{soil.url}/?{sample}")
+    expect(page.get_by_text("Simulated instrument")).to_be_visible()
+    wait_for(
+        lambda: [one.split(" · ")[0] for one in titles(page)] == [*CONDITIONS, "Unwrapped spectrum"], "plots"
+    )
+    page.locator(".ions button", has_text="N2O+").click()
+    wait_for(lambda: all(lit(page, one) == [f"N2O+ ({one[:3]})"] for one in CONDITIONS), "the glow")
+    wait_for(lambda: lit(page, "Unwrapped", "x") == [pytest.approx(44.0005, abs=1e-3)], "the true m/z")
+    page.mouse.click(*point(page, "147", float(SOIL.analyzer.law.arrival_us(unlap.ion_mz("O2+"), 744.583))))
+    wait_for(lambda: lit(page, "155") == ["O2+ (182)"], "a click on a peak")
+    page.locator(".ions button", has_text="CO2+").click()
+    press(page, "Apparent m/z")
+    press(page, "Linear")
+    wait_for(
+        lambda: query(page).items() >= {"ion": "CO2+", "axis": "mz", "scale": "linear"}.items(), "the address"
+    )
+    wait_for(lambda: lit(page, "163", "x") == [pytest.approx(43.9893, abs=1e-3)], "the apparent m/z")
+    dead_us = 826.964 + 0.7646 * 43.989**0.5 * np.array([0.095, 0.095 + 0.07])
+    shaded = wait_for(lambda: drawn(page, "163", "from") + drawn(page, "163", "to"), "the dead zone")
+    assert shaded == pytest.approx(SOIL.analyzer.law.mz(dead_us, 163), abs=1e-3)
+
+
+def test_zoom_and_choice_survive_updates_and_can_be_shared(soil, page):
+    visit(page, f"{soil.url}/live?ion=N2%2B")
+    drag(page, "147", 747.5, 748.0)
+    wait_for(lambda: "zoom.time0" in query(page), "the zoom")
+    next_cycles(page)
+    for _ in ("as it is", "from its address"):
+        assert window(page, "147") == pytest.approx([747.5, 748.0], abs=0.02)
+        assert "O2+ (172)" not in drawn(page, "147", "text")
+        wait_for(lambda: lit(page, "147") == ["N2+ (184)"], "the choice")
+        visit(page, page.evaluate("location.href"))
+    page.mouse.dblclick(*point(page, "147", 747.55))
+    wait_for(lambda: "O2+ (172)" in drawn(page, "147", "text"), "the whole spectrum")
+    wait_for(lambda: "zoom.time0" not in query(page), "the address")
+
+
+def test_pause_and_step_back_to_any_stored_cycle(soil, page):
+    visit(page, soil.url)
+    press(page, "Pause")
+    held = int(wait_for(lambda: query(page).get("cycle"), "the pause"))
+    next_cycles(page, 1)
+    spectrum = wait_for(lambda: drawn(page, "147", "y", "spectrum"), "the spectrum")
+    next_cycles(page)
+    for button, cycle in (("Later", held + 1), ("Earlier", held)):
+        wait_for(
+            lambda: (drawn(page, "147", "y", "spectrum") == spectrum) == (query(page)["cycle"] == str(held)),
+            "it",
+        )
+        press(page, button)
+        expect(page.locator(".paused")).to_contain_text(f"at cycle {cycle} of")
+    then = datetime.fromtimestamp(time.time() // 60 * 60 - 7170, UTC)
+    page.get_by_label("Go to (UTC)").fill(f"{then:%Y-%m-%dT%H:%M:%S}")
+    press(page, "Go")
+    expect(page.locator(".paused")).to_contain_text(f"{then:%Y-%m-%d %H:%M}")
+    stored = int(query(page)["cycle"])
+    press(page, "Earlier")
+    expect(page.locator(".paused")).to_contain_text(f"at cycle {stored - 1} of")
+    page.get_by_role("button", name="Resume").click()
+    expect(page.locator(".paused")).to_have_count(0)
+    visit(page, f"{soil.url}/live?run=none&cycle=1e9&zoom.time0=x&conditions=-1")
+    expect(page.get_by_text("The history does not hold it")).to_be_visible()
+
+
+def test_assignments_sort_filter_download_and_show_evidence(soil, sample, page):
+    visit(page, f"{soil.url}/assignments?{sample}")
+    press(page, "Intensity")
+    press(page, "Intensity ↑")
+    expect(page.locator("tbody tr").first.locator("b").first).to_have_text("N2+")
+    page.get_by_label("Filter").fill("44.00")
+    expect(page.locator("tbody tr")).to_have_count(1)
+    page.locator("tbody td.number").first.click()
+    expect(page.locator(".evidence h3")).to_have_text(list(CONDITIONS))
+    expect(page.locator(".evidence")).to_contain_text(re.compile(r"at 749\.49\d+ µs, lap 147.*Rival"))
+    (row,) = download(page)
+    assert (row["formula"], row["status"], row["lap (155 laps)"]) == ("N2O+", "validated", "155")
+    assert float(row["error_ppm"]) == pytest.approx(float(row["error_mda"]) / 0.044, rel=1e-3)
+
+
+def test_the_lap_map_accumulates(soil, page):
+    def acquisitions():
+        return int(re.search(r"mean of ([\d,]+)", page.locator("#controls").inner_text())[1].replace(",", ""))
+
+    visit(page, f"{soil.url}/laps")
+    first = acquisitions()
+    wait_for(lambda: acquisitions() > first, "the map to grow")
+    assert wait_for(lambda: drawn(page, "n-vs-ToF", "dh"), "the map") == [3]
+    wait_for(lambda: drawn(page, "Apparent", "y"), "the dots")
+    dots = dict(zip(*(drawn(page, "Apparent", column) for column in ("detail", "y")), strict=False))
+    assert dots["N2+, lap 184 in 147 laps"] == pytest.approx(28.0056 * (184.7283 / 147.7283) ** 2, abs=0.005)
+
+
+def test_trends_show_amounts_fluxes_gaps_and_notes(soil, page):
+    visit(page, f"{soil.url}/trends")
+    values = wait_for(lambda: drawn(page, "CO2+ concentration", "y", "trend"), "the trend")
+    assert 380 < np.nanmin(values) < 450
+    assert np.isnan(values).any()  # a standard leaves a gap
+    wait_for(lambda: {"Resolving power", "Mass error"} < set(titles(page)), "the instrument's health")
+    page.get_by_label("Note").fill(MARKUP)
+    press(page, "Add note")
+    expect(page.locator(".event .lines", has_text="onerror")).to_have_text(MARKUP)
+    wait_for(lambda: {MARKUP, "standard"} <= set(drawn(page, "CO2+", "text")), "the marks")
+    page.mouse.move(
+        *point(page, "CO2+", (drawn(page, "CO2+", "start")[-1] + drawn(page, "CO2+", "end")[-1]) / 2)
+    )
+    expect(page.locator(".bk-tooltip-content").first).to_contain_text(MARKUP)
+    press(page, "Fluxes")
+    press(page, "6 h")
+    wait_for(lambda: len(drawn(page, "N2O+ flux", "y", "band")) > 300, "three hours of fluxes")
+    rows = [
+        row for row in download(page) if (row["name"], row["quantity"]) == ("N2O+", "flux") and row["value"]
+    ]
+    stored = {
+        one["time"]: one["value"] for one in soil.get("/api/trends?formula=N2O+&quantity=flux")[1]["points"]
+    }
+    assert [float(row["value"]) == stored[row["time"]] for row in rows[:100]] == [True] * 100
+    end = window(page, "N2O+")[1]
+    drag(page, "N2O+", end - 2 * 3600e3, end - 3600e3)
+    wait_for(lambda: 50 < len(drawn(page, "CO2+ flux", "y", "trend")) < 70, "the other plots to follow")
+
+
+def test_an_injected_fault_raises_an_alert_to_act_on(soil, page):
+    visit(page, soil.url)
+    expect(page.locator(".ions button").first).to_contain_text(re.compile(r"± .* ppm.*flux .* µmol/m²/s"))
+    expect(page.get_by_role("group", name="Faults").get_by_role("button")).to_have_count(4)
+    press(page, "Dead source")
+    expect(page.locator(".verdict")).to_contain_text("✗ No ions")
+    follow(page, page.get_by_role("link", name="See Alerts"))
+    press(page, "Acknowledge")
+    expect(page.get_by_text(re.compile("Acknowledged .* ago"))).to_be_visible()
+    press(page, "Silence")
+    expect(page.get_by_text("Silenced until")).to_be_visible()
+    (alert,) = [one for one in soil.get("/api/alerts")[1] if one["state"] == "firing"]
+    assert alert["acknowledged_time"] < alert["silenced_until"]
+    press(page, "Dead source")
+    expect(page.get_by_text("No open alerts")).to_be_visible()
+    page.locator("tbody tr", has_text="No ions").get_by_role("link").click()
+    expect(page.locator(".paused")).to_contain_text(f"at cycle {alert['cycle']} of")
+
+
+def test_plan_and_try_agree_with_the_commands(soil, page, cli, tmp_path):
+    visit(page, f"{soil.url}/plan")
+    page.get_by_label("Analyzer").select_option("preset:infitof")
+    (tmp_path / "targets.txt").write_text("CO2+\n")  # a file on the server is not a visitor's to read
+    for targets, outcome in ((str(tmp_path / "targets.txt"), ".notice.bad"), ("CO2+, N2O+ CH4+", "pre")):
+        page.get_by_label("Targets").fill(targets)
+        page.get_by_label("Latest ejection").fill("600")
+        press(page, "Plan")
+        expect(page.locator(f"#top {outcome}")).to_be_visible()
+    arguments = "--instrument", "infitof", "--targets", "CO2+,N2O+,CH4+", "--conditions", 3, "--max-us", 600
+    planned = [str(one["eject_us"]) for one in cli("plan", *arguments, "--json").json["conditions"]]
+    assert re.findall(r"eject_us = (.*)", page.locator("pre").inner_text()) == planned
+
+    visit(page, f"{soil.url}/plan?mode=try&with=preset:infitof")
+    (tmp_path / "<b>bad.csv").write_text("tof_us,counts\n1,2\n2,x\n3,4\n")
+    page.locator("input[type=file]").set_input_files(tmp_path / "<b>bad.csv")
+    expect(page.locator("#top .notice.bad")).to_contain_text(re.compile(r"^✗_b_bad.csv, line 3"))
+    press(page, "Clear files")
+    expect(page.locator("#top .notice")).to_have_count(0)
+    page.locator("input[type=file]").set_input_files(EXAMPLE)
+    offline = cli("assign", EXAMPLE, "--instrument", "infitof", "--json").json["ions"]
+    expect(page.locator("tbody td:nth-child(3)")).to_have_text([f"{ion['mz']:.5f}" for ion in offline])
+    wait_for(lambda: "43.990 (24)" in drawn(page, "24 laps", "text"), "the labels")
+    for path, status in (
+        (page.locator("input[type=file]").get_attribute("data-url"), 413),
+        ("/upload/x", 404),
+    ):
+        connection = http.client.HTTPConnection("127.0.0.1", soil.port, timeout=30)
+        connection.request("PUT", path, headers={"Content-Length": str(10**10)})
+        assert connection.getresponse().status == status
+        connection.close()
+
+
+def test_system_lists_the_services_and_their_rates(soil, page):
+    visit(page, f"{soil.url}/system")
+    for role in ("bridge", "decoder", "assigner", "validator", "recorder", "alerter"):
+        rate = page.locator("tbody tr", has_text=role).locator("td").nth(2)
+        expect(rate).to_have_text(re.compile(r"^(?!0\.0)\d+\.\d$"))
+    expect(page.locator("section", has_text="Backlogs").locator("tbody tr")).to_contain_text(["soil"])
+
+
+def test_every_view_fits_a_phone_in_the_dark(soil, page):
+    page.set_viewport_size({"width": 390, "height": 800})
+    page.emulate_media(color_scheme="dark")
+    visit(page, f"{soil.url}/fleet")
+    links = page.locator("nav a").evaluate_all("links => links.map(link => link.href)")
+    assert len(links) == 9
+    for link in links:
+        visit(page, link)
+        expect(page.get_by_text("Reading the history")).to_have_count(0)
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390, link
+    expect(page.locator("html")).to_have_attribute("data-theme", "dark")
+    page.locator("#theme").click()
+    expect(page.locator("html")).to_have_attribute("data-theme", "light")
+
+
+def test_it_answers_only_on_loopback_and_only_to_its_own_name(soil):
+    connections = [one for child in soil.children() for one in child.net_connections()]
+    assert {one.laddr.ip for one in connections if one.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+    assert soil.get("/", {"Host": "rebound.example"})[0] == 403
+    for path in ("/api/instruments", "/live/ws"):
+        assert soil.get(path, {"Origin": "http://other.example"})[0] == 403
+    assert soil.get("/api/instruments", {"Host": f"localhost:{soil.port}"})[0] == 200
+
+
+def test_the_routes(soil):
+    (row,) = soil.get("/api/instruments")[1]
+    assert abs((datetime.now(UTC) - datetime.fromisoformat(row["last_seen"])).total_seconds()) < 60
+    assert {"instrument", "run", "cycle", "time", "ions", "unassigned"} < soil.get("/api/assignments")[
+        1
+    ].keys()
+    second = [one for one in soil.get("/api/trends?formula=CO2+")[1]["points"] if one["value"]][1]
+    one_point = f"/api/trends?formula=CO2%2B&start={second['time']}&end={second['time']}"
+    assert soil.get(one_point)[1]["points"] == [second]
+    assert (
+        soil.get(one_point + "&format=csv")[1]
+        .splitlines()[1]
+        .startswith(f"{second['time']},{second['value']}")
+    )
+    wrong = (
+        "/api/assignments?instrument=x",
+        "/api/trends?formula=Xe+",
+        "/api/trends?formula=CO2+&start=then",
+    )
+    assert [soil.get(path)[0] for path in wrong] == [404, 404, 400]
