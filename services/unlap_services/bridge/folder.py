@@ -12,7 +12,8 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from unlap.formats.read import as_cycle, read
+from unlap.formats.conditions import as_cycle
+from unlap.formats.read import read
 from unlap.model.errors import InputError
 from unlap.model.instrument import Instrument
 from unlap.model.source import Folder

@@ -10,7 +10,7 @@ from importlib.metadata import version
 from cyclopts import App, CycloptsError, Parameter
 
 from unlap.model.errors import UnlapError
-from unlap_services.cli import alerts, decoders, files, history, lab, setup, status, system
+from unlap_services.cli import alerts, calibration, decoders, files, history, masses, setup, status, system
 from unlap_services.cli.logs import is_logging_json
 from unlap_services.cli.output import plain, without_secrets
 
@@ -26,7 +26,12 @@ app = App(
 )
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "On files": [files.info, files.peaks, files.assign, files.example],
-    "Setting up, and precise masses": [lab.calibrate, lab.plan, lab.mass, lab.disentangle],
+    "Setting up, and precise masses": [
+        calibration.calibrate,
+        calibration.plan,
+        masses.mass,
+        masses.disentangle,
+    ],
     "Services": [system.demo, system.up, system.run, system.replay],
 }
 for group, commands in _COMMANDS.items():

@@ -1,0 +1,92 @@
+"""Gives each file's spectrum its condition, and so makes a cycle."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from unlap.formats.text import PathLike
+from unlap.model.errors import InputError
+from unlap.model.instrument import Condition, Instrument, make_condition, require_distinct
+from unlap.model.spectrum import Acquisition, Spectrum
+
+
+def as_cycle(
+    files: Sequence[PathLike],
+    contents: Sequence[Spectrum | list[Acquisition]],
+    instrument: Instrument,
+    eject_us: Sequence[float] | None,
+) -> list[Acquisition]:
+    cycle = [one for content in contents if isinstance(content, list) for one in content]
+    spectra = [(path, one) for path, one in zip(files, contents, strict=True) if isinstance(one, Spectrum)]
+    if not spectra and eject_us is not None:
+        raise InputError(f"{files[0]}: a peak table holds its own ejection times, so leave out --eject-us")
+    traces = [_is_trace(spectrum, instrument) for _, spectrum in spectra]
+    conditions = _conditions([path for path, _ in spectra], traces, instrument, eject_us) if spectra else []
+    for (path, spectrum), condition in zip(spectra, conditions, strict=True):
+        if spectrum.end_us <= condition.lapping_us:
+            raise InputError(
+                f"{path}: ends at {spectrum.end_us:.3f} us, before the ejection of {condition.name!r} at "
+                f"{condition.eject_us:g} us; are the files in the order of the conditions?"
+            )
+        cycle.append(Acquisition(condition, spectrum))
+    require_distinct([one.condition for one in cycle])
+    return cycle
+
+
+def _is_trace(spectrum: Spectrum, instrument: Instrument) -> bool:
+    """A pick-up trace runs from the start over many laps. A multiplier's spectrum covers about one."""
+    if instrument.icd is None or instrument.analyzer is None or spectrum.unit == "counts":
+        return False
+    law, (lightest, heaviest) = instrument.analyzer.law, instrument.analyzer.mz_range
+    length_us = spectrum.end_us - spectrum.start_us
+    return bool(spectrum.start_us < length_us > max(3 * law.tof_us(heaviest, 0), 5 * law.period_us(lightest)))
+
+
+def _conditions(
+    paths: list[PathLike], traces: list[bool], instrument: Instrument, eject_us: Sequence[float] | None
+) -> list[Condition]:
+    """A pick-up trace needs no ejection time and no [[condition]], though it may have them."""
+    stated = len(instrument.conditions if eject_us is None else eject_us)
+    if stated == len(paths) or not any(traces):
+        conditions = _stated_conditions(paths, instrument, eject_us)
+        return [
+            one.model_copy(
+                update={"pickup": True} | ({} if eject_us is None else {"name": _trace_name(traces, i)})
+            )
+            if traces[i] and one.pickup is None
+            else one
+            for i, one in enumerate(conditions)
+        ]
+    others = [path for path, trace in zip(paths, traces, strict=True) if not trace]
+    rest = iter(_stated_conditions(others, instrument, eject_us) if others else ())
+    return [
+        Condition(name=_trace_name(traces, i), pickup=True) if trace else next(rest)
+        for i, trace in enumerate(traces)
+    ]
+
+
+def _trace_name(traces: list[bool], i: int) -> str:
+    return "pick-up" if sum(traces) == 1 else f"pick-up {sum(traces[: i + 1])}"
+
+
+def _stated_conditions(
+    paths: list[PathLike], instrument: Instrument, eject_us: Sequence[float] | None
+) -> Sequence[Condition]:
+    if eject_us is not None:
+        if len(eject_us) != len(paths):
+            raise InputError(f"--eject-us gives {len(eject_us)} times for {len(paths)} spectra")
+        known = {condition.eject_us: condition for condition in instrument.conditions if not condition.pickup}
+        conditions = [known.get(time) or Condition.at(time) for time in eject_us]
+        return [
+            make_condition(f"{one.name} ({conditions[:i].count(one) + 1})", one.eject_us)
+            if one in conditions[:i]
+            else one
+            for i, one in enumerate(conditions)
+        ]
+    if len(instrument.conditions) == len(paths):
+        return instrument.conditions
+    if not instrument.conditions and (instrument.analyzer is None or instrument.analyzer.b_us == 0):
+        return [make_condition(f"{i}: {Path(path).name[:70]}", 0) for i, path in enumerate(paths, 1)]
+    raise InputError(
+        f"{paths[0]}: there are {len(paths)} spectra, but the instrument has {len(instrument.conditions)} "
+        "conditions; give one ejection time for each with --eject-us, as in --eject-us 123.11,153.03"
+    )
