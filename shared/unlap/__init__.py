@@ -30,6 +30,7 @@ __all__ = [  # noqa: F405
     "ion_mz",
     "load_instrument",
     "plan",
+    "plot",
     "read",
     "read_cycle",
     "read_slices",

@@ -21,4 +21,5 @@ from unlap.model.law import FlightLaw as FlightLaw
 from unlap.model.spectrum import Acquisition as Acquisition
 from unlap.model.spectrum import Peaks as Peaks
 from unlap.model.spectrum import Spectrum as Spectrum
+from unlap.notebook import plot as plot
 from unlap.peaks.find import find_peaks as find_peaks

@@ -112,7 +112,8 @@ def assign(
     known = load_instrument(instrument)
     formulae = None if targets is None else read_targets(targets)
     cycle = read_cycle(files, known, eject_us=opt.numbers(eject_us, "--eject-us"), **reading.keywords())
-    spectra, found = zip(*(decode(one, known) for one in cycle), strict=True)
+    decoded = [decode(one, known) for one in cycle]
+    names, found = [one.condition.name for one in cycle], [peaks for _, peaks in decoded]
     print_notes(note for one in found for note in one.notes)
     as_peaks = [Acquisition(one.condition, peaks) for one, peaks in zip(cycle, found, strict=True)]
     result = assign_cycle(as_peaks, known, targets=formulae, fdr=fdr, elements=elements)
@@ -120,15 +121,15 @@ def assign(
     if out:
         from unlap.formats.assignment_out import write_assignment
 
-        write_assignment(out, result, [one.condition.name for one in cycle], known)
+        write_assignment(out, result, names, known)
     if plot:
         from unlap_services.cli.plots import plot_assignment
 
-        plot_assignment(plot, [one.condition.name for one in cycle], spectra, found, result)
+        plot_assignment(plot, names, decoded, result)
     if json:
         print_json(result.document())
     else:
-        _print_assignment(result, [one.condition.name for one in cycle])
+        _print_assignment(result, names)
 
 
 def example(kind: Literal["peaks", "flights"] = "peaks", /) -> None:

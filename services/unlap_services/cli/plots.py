@@ -8,9 +8,10 @@ from unlap.laps.plan import Plan
 from unlap.model.arrays import Floats
 from unlap.model.assignment import Assignment
 from unlap.model.spectrum import Peaks, Spectrum
-from unlap.plots.labels import Label, labels_of
+from unlap.plots.assignment import assignment_page
+from unlap.plots.labels import Label
 from unlap.plots.page import curves_page, spectra_page
-from unlap.plots.style import NEUTRAL, IonColours
+from unlap.plots.style import NEUTRAL
 
 
 def plot_peaks(path: Path, title: str, spectrum: Spectrum, peaks: Peaks) -> None:
@@ -24,15 +25,9 @@ def plot_peaks(path: Path, title: str, spectrum: Spectrum, peaks: Peaks) -> None
 
 
 def plot_assignment(
-    path: Path,
-    names: Sequence[str],
-    spectra: Sequence[Spectrum | None],
-    found: Sequence[Peaks],
-    result: Assignment,
+    path: Path, names: Sequence[str], decoded: Sequence[tuple[Spectrum | None, Peaks]], result: Assignment
 ) -> None:
-    document, colours = result.document(), IonColours([ion.formula for ion in result.ions if ion.formula])
-    panels = [(*one, labels_of(document, one[0], colours)) for one in zip(names, spectra, found, strict=True)]
-    write_text(path, spectra_page("unlap assign", panels))
+    write_text(path, assignment_page(names, decoded, result))
 
 
 def plot_plan(path: Path, plan: Plan) -> None:
