@@ -28,6 +28,8 @@ class Amounts:
     limit: Floats
     wander: Floats
     tilt: Floats
+    away_s: Floats
+    share: Floats
     status: Ints
     flag: NDArray[np.str_]
 
@@ -83,6 +85,8 @@ class Calibration:
             np.where(np.isfinite(found.limit), found.limit, np.nan),
             np.broadcast_to(found.wander, gap.shape),
             np.broadcast_to(found.tilt, gap.shape),
+            np.broadcast_to(found.away_s, gap.shape),
+            np.broadcast_to(found.share, gap.shape),
             status,
             np.select(list(flags.values()), list(flags), ""),
         )

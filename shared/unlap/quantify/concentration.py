@@ -60,6 +60,8 @@ def against_standards(
         inconsistent=widening > 1,
         wander=mean_where(wander, 2, weight),
         tilt=ends * mean_where(np.where(held, 0, 1 / span.apart_s**2), 2, weight),
+        away_s=mean_where(np.abs(span.from_earlier_s), 2, weight),
+        share=mean_where(span.share, 2, weight),
         provisional=np.asarray((~np.isnan(weight) & ~span.followed).any(axis=2)),
         uncalibrated=unmatched | np.isnan(sensitivity).all(axis=2),
     )

@@ -12,6 +12,7 @@ class Estimate:
     """By cycle and series. `sigma` is the whole uncertainty, and `noise` the part that each cycle has anew.
 
     `wander` and `tilt` are how the sensitivity may move unseen: its relative variance per s, and per s^2.
+    The cycle is `away_s` from the standard that it wanders from, which is `share` of the way to the next.
     """
 
     value: Floats
@@ -21,6 +22,8 @@ class Estimate:
     inconsistent: Bools
     wander: Floats | float = 0.0
     tilt: Floats | float = 0.0
+    away_s: Floats | float = 0.0
+    share: Floats | float = 0.0
     provisional: Bools | bool = False
     uncalibrated: Bools | bool = False
 

@@ -28,6 +28,29 @@ class Slope:
     quality: str
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Scale:
+    """The doubt about the sensitivity in each cycle. `variance` is relative; the rest is as in `Estimate`."""
+
+    variance: Floats
+    wander: Floats
+    tilt: Floats
+    away_s: Floats
+    share: Floats
+
+    def variance_of(self, terms: Floats, since_s: Floats) -> float:
+        """Of a sum with a term for each cycle. A sensitivity that moves makes a slope out of the background.
+
+        It is a random walk pinned at the standards, plus a level and a tilt from their own errors.
+        """
+        order, wander = np.argsort(self.away_s), self.wander.mean()
+        walk = np.diff(self.away_s[order], prepend=0) @ np.cumsum(terms[order][::-1])[::-1] ** 2
+        walk -= (terms @ self.away_s) * (terms @ self.share)
+        level = np.mean(self.variance - self.wander * self.away_s * (1 - self.share))
+        tilt = self.tilt.mean() * (terms @ (since_s - since_s.mean())) ** 2
+        return float(wander * max(walk, 0) + max(level, 0) * terms.sum() ** 2 + tilt)
+
+
 @dataclass(frozen=True, slots=True)
 class Flux:
     """NaN for a gap. `status` is the worst among the concentrations that it rests on."""
@@ -50,25 +73,24 @@ def closure_fluxes(instrument: Instrument, parts: Sequence[tuple[Floats, Amounts
     order = order[since_s[order] >= chamber.lag_s]
     columns, fluxes = [one.name for one in channels(instrument)], []
     for name, unit in chamber.flux_units(gas).items():
-        value, sigma, noise, wander, tilt, status, flag = (
+        value, sigma, noise, status, flag, *drift = (
             np.concatenate([[], *(getattr(part, field)[:, columns.index(name)] for _, part in parts)])[order]
-            for field in ("value", "sigma", "noise", "wander", "tilt", "status", "flag")
+            for field in ("value", "sigma", "noise", "status", "flag", "wander", "tilt", "away_s", "share")
         )
         used = ~np.isnan(value)
         if not used.any():
             why = "uncalibrated" if "uncalibrated" in flag.tolist() else "few points"
             fluxes.append(Flux(name, unit, np.nan, np.nan, STATUSES[int(max(status, default=ABSENT))], why))
             continue
-        drifts = float(wander[used].mean()), float(tilt[used].mean())
-        slope = fit_closure(
-            since_s[order][used], value[used], noise[used], chamber.fit == "saturating", *drifts
-        )
         # What the concentrations have in common is a doubt about the scale, and so about the slope's.
-        scale = np.mean(sigma[used] ** 2 - noise[used] ** 2) / max(np.mean(value[used] ** 2), 1e-300)
-        error = np.sqrt(slope.sigma**2 + max(scale, 0) * slope.value**2)
+        common = (sigma[used] ** 2 - noise[used] ** 2) / max(np.mean(value[used] ** 2), 1e-300)
+        scale = Scale(common, *(part[used] for part in drift))
+        slope = fit_closure(
+            since_s[order][used], value[used], noise[used], chamber.fit == "saturating", scale
+        )
         factor = MOLE_FRACTIONS[gas.units[name]] * moles_per_m2(chamber) * flux_factor(name, unit)
         worst = STATUSES[int(status[used].max())]
-        fluxes.append(Flux(name, unit, slope.value * factor, float(error * factor), worst, slope.quality))
+        fluxes.append(Flux(name, unit, slope.value * factor, slope.sigma * factor, worst, slope.quality))
     return fluxes
 
 
@@ -83,12 +105,9 @@ def moles_per_m2(chamber: Chamber) -> float:
 
 
 def fit_closure(
-    since_s: Floats, value: Floats, noise: Floats, saturating: bool, wander: float = 0.0, tilt: float = 0.0
+    since_s: Floats, value: Floats, noise: Floats, saturating: bool, scale: Scale | None = None
 ) -> Slope:
-    """Fits x0 + s t, or x0 + s (1 - exp(-k t)) / k, to values `since_s` after the closing.
-
-    `wander` and `tilt` are those of `Estimate`: a sensitivity that moves makes a slope out of the background.
-    """
+    """Fits x0 + s t, or x0 + s (1 - exp(-k t)) / k, to values `since_s` after the closing."""
     freedom = since_s.size - 2 - saturating
     if freedom < 1 or np.unique(since_s).size < 2 + saturating:
         return Slope(np.nan, np.nan, "few points")
@@ -99,8 +118,7 @@ def fit_closure(
     slope, gains, chi2 = curve if saturating and curve else _solve(np.array([x**0, x]), value, weight)
     misfit = max(chi2 / freedom, float(stated))
     variance = misfit * np.sum((gains / weight) ** 2)
-    steps = np.diff(since_s, prepend=since_s[0]) * np.cumsum(gains[::-1])[::-1] ** 2
-    variance += value.mean() ** 2 * (wander * steps.sum() + tilt * length_s**2)
+    variance += scale.variance_of(gains * value, since_s) if scale else 0
     quality = "good" if abs(slope) > 2 * np.sqrt(variance) else "noisy"
     if stated and beyond_chance(chi2, freedom):
         quality = "poor fit"
