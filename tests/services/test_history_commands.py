@@ -96,8 +96,8 @@ def test_a_wrong_command_is_refused_and_writes_nothing(cli, data, monkeypatch, a
 def test_the_demo_opens_with_hours_of_true_amounts(tmp_path):
     fill_history(tmp_path, soil := load_instrument(scene_file("soil")))
     history = HistoryReader(tmp_path)
-    (first, last), recorded = history.span("soil"), history.instruments()
-    assert (last - first > 7000, history.latest("soil").simulated) == (True, True)
+    first, last, recorded = next(history.cycles("soil")), history.latest("soil"), history.instruments()
+    assert (last.time - first.time > 7000, last.simulated) == (True, True)
     for rows in against_truth(tmp_path, soil, Site(soil)).values():
         assert (len(rows) > 100, np.median(rows[:, 0] / rows[:, 2])) == (True, approx(1, abs=0.02))
     fill_history(tmp_path, soil)

@@ -81,7 +81,7 @@ def test_max_mb_bounds_the_file_and_keeps_the_newest(tmp_path):
     numbers = [one.number for one in history.cycles("lab")]
     assert numbers == list(range(numbers[0], 200))
     assert len(points_of(tmp_path, "CO2+")) == len(numbers)
-    assert history.thinned(history.series("lab")[0], 0, 2e9, 12)[0].time >= history.span("lab")[0]
+    assert history.thinned(history.series("lab")[0], 0, 2e9, 12)[0].time >= MIDNIGHT + 600 * numbers[0]
     assert (history.instruments()[0][1], history.losses("lab")) == (200, [])
     fill(tmp_path, lab(), [0])
     assert [one.number for one in history.cycles("lab")] == numbers
@@ -96,8 +96,8 @@ def test_keep_days_spares_the_calibration_the_notes_and_other_instruments(tmp_pa
     fill(tmp_path, instrument, range(0, 5 * DAY_S, 14_400))
     history = fill(tmp_path, instrument, [5 * DAY_S], 30)
     assert [one.value for one in points_of(tmp_path, "CO2+")] == pytest.approx([5] * 13)
-    assert history.span("lab") == (MIDNIGHT + 3 * DAY_S, MIDNIGHT + 5 * DAY_S)
-    assert (len(history.notes("lab")), history.span("other")) == (1, (MIDNIGHT, MIDNIGHT))
+    assert next(history.cycles("lab")).time == MIDNIGHT + 3 * DAY_S
+    assert (len(history.notes("lab")), history.latest("other").time) == (1, MIDNIGHT)
 
 
 @pytest.mark.parametrize("jump_s", [3650 * DAY_S, -3650 * DAY_S])

@@ -39,13 +39,6 @@ class HistoryReader:
         """Each instrument's name, the number of cycles ever recorded, and the time of the last."""
         return self._query("SELECT instrument, sum(cycles), max(last_time) FROM runs GROUP BY 1 ORDER BY 1")
 
-    def span(self, instrument: str) -> tuple[float, float] | None:
-        """The times of the first and the last cycle that are still stored."""
-        with self._open() as connection:
-            first = cycles.time_near(connection, instrument, -1, "after")
-            last = cycles.time_near(connection, instrument, END_OF_TIME, "before")
-        return None if first is None or last is None else (first, last)
-
     def latest(self, instrument: str) -> Cycle | None:
         with self._open() as connection:
             return cycles.read_cycle(connection, cycles.latest_row(connection, instrument))
