@@ -46,7 +46,8 @@ def image(request, tmp_path_factory):
 def test_assign_and_demo(way, image, page, tmp_path, monkeypatch):
     program = image / "unlap/bin/unlap"
     monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("PYTHONPATH", raising=False)
+    for name in ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE"):  # pip compiled nothing
+        monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(image / "cache"))
     monkeypatch.setattr(helpers, "UNLAP", [program])
     if way == "git":
