@@ -8,6 +8,7 @@ import numpy as np
 from unlap.model.arrays import Bools, Floats, kernel
 from unlap.peaks import likelihood as lk
 from unlap.peaks import shape as shapes
+from unlap.peaks import slopes
 from unlap.peaks.baseline import level_at
 from unlap.peaks.signal import Signal
 
@@ -40,11 +41,12 @@ class Model:
         self.used = np.ones(signal.values.size, bool)
         for first, last in signal.flat_tops:
             self.used[max(round(first), 0) : round(last) + 1] = False
+        self._slopes = np.empty(slopes.SIZE)
         self.adopt(shapes.USUAL)
 
     def adopt(self, shape: Floats) -> None:
         """Make this the common shape."""
-        self._shape, self._tables = shape, shapes.tables_of(shape)
+        self._shape, self._table = shape, shapes.table_of(shape)
 
     def fit(self, peaks: Floats, *, free_shape: bool = False, like: Group | None = None) -> Group:
         """`like` gives the bins, so that two fits' costs can be compared, and the shape to start from."""
@@ -58,15 +60,14 @@ class Model:
             start, size, shape = like.start, like.bins.shape[1], like.shape
         count, signal = lk.FIRST_PEAK + 3 * len(peaks), self.signal
         bins, parameters, fitted = np.empty((4, size)), np.zeros((6, count)), np.empty((len(peaks), 8))
-        tables = self._tables if shape is self._shape and not free_shape else shapes.tables_of(shape)
+        table = self._table if shape is self._shape and not free_shape else shapes.table_of(shape)
         if free_shape:
             limits = (shape, shapes.LOWEST, shapes.HIGHEST, self._shape, shapes.SPREAD**-2)
             parameters[: lk.VARIANCE, : lk.OFFSET] = limits
         _fill(bins, parameters, start, signal.values, self.drawn, self.used, signal.levels, signal.block)
         lk.set_peaks(parameters, peaks, start, start + size, self.width, self.width_spread)
-        room = np.zeros((count + 4, size)), np.empty((3, count, count))
-        cost = lk.maximise(bins, parameters, tables, self.floor, self.gain, *room)
-        table = tables[0]
+        room = np.zeros((count + 3, size)), np.empty((3, count, count))
+        cost = lk.maximise(bins, parameters, table, self._slopes, self.floor, self.gain, *room)
         _describe(fitted, parameters, bins, table, start, self.drawn, self.floor + signal.counting, self.gain)
         shape = parameters[lk.VALUE, : lk.OFFSET] if free_shape else shape
         return Group(fitted, shape, table, start, bins, cost)

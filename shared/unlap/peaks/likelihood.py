@@ -7,6 +7,7 @@ import numpy as np
 
 from unlap.model.arrays import Floats, kernel, summing_kernel
 from unlap.peaks.shape import add_peak, tabulate
+from unlap.peaks.slopes import add_slopes, tabulate_slopes
 
 OFFSET, FIRST_PEAK = 6, 7
 VALUE, LOWEST, HIGHEST, PRIOR, PRIOR_WEIGHT, VARIANCE = range(6)
@@ -14,7 +15,6 @@ VALUE, LOWEST, HIGHEST, PRIOR, PRIOR_WEIGHT, VARIANCE = range(6)
 OBSERVED, BACKGROUND, USED, MODEL = range(4)
 """The rows of the array of bins."""
 
-_NUDGE = 1e-3
 _CLOSE_ENOUGH = 0.01**2
 """In the cost, so a step of under 0.01 standard deviations is not taken."""
 
@@ -47,7 +47,8 @@ def misfit(bins: Floats, place: float, width: float, floor: float, gain: float) 
 def maximise(
     bins: Floats,
     parameters: Floats,
-    tables: Floats,
+    table: Floats,
+    slopes: Floats,
     floor: float,
     gain: float,
     by_bin: Floats,
@@ -56,20 +57,20 @@ def maximise(
     """Fit in place, and return the deviance with the priors' penalty.
 
     A bin's variance is `floor + gain * level`, so floor 0 and gain 1 give the Poisson likelihood.
-    `tables[0]` holds the shape, and is rebuilt only if the shape is free. For n parameters, `by_bin` is
-    room for n + 4 rows of bins and `squares` for three n by n matrices.
+    `table` holds the shape, and is rebuilt only if the shape is free. The others are room: `slopes` for the
+    shape's, and for n parameters `by_bin` for n + 3 rows of bins and `squares` for three n by n matrices.
     """
     count, size = parameters.shape[1], bins.shape[1]
     free_shape = parameters[LOWEST, 0] < parameters[HIGHEST, 0]
-    rows, nudged, weights = by_bin[: count + 1], by_bin[count + 1 : count + 2], by_bin[count + 2 :]
+    rows, weights = by_bin[: count + 1], by_bin[count + 1 :]
     curvature, work, gradient, trial = squares[0], squares[1], squares[2][0], squares[2][1]
     for p in range(count):
         trial[p] = parameters[VALUE, p]
     best, damping, settled = np.inf, 1e-4, False
     for _ in range(80):
         if free_shape:
-            tabulate(trial, tables[0])
-        _draw(tables[0], trial, rows)
+            tabulate(trial, table)
+        _draw(table, trial, rows)
         cost = _deviance(bins, rows[0], floor, gain, weights)
         for p in range(count):
             cost += parameters[PRIOR_WEIGHT, p] * (trial[p] - parameters[PRIOR, p]) ** 2
@@ -80,13 +81,8 @@ def maximise(
                 bins[MODEL, i] = rows[0, i]
             for p in range(count):
                 parameters[VALUE, p] = trial[p]
-            for p in range(OFFSET if free_shape else 0):
-                trial[p] += _NUDGE
-                tabulate(trial, tables[1])
-                _draw(tables[1], trial, nudged)
-                trial[p] -= _NUDGE
-                for i in range(size):
-                    rows[p + 1, i] = (nudged[0, i] - rows[0, i]) / _NUDGE
+            if free_shape:
+                _draw_slopes(table, slopes, trial, rows)
             _normal_equations(rows, weights, parameters, curvature, gradient)
         else:
             damping = max(damping * 10, 1e-2)
@@ -103,7 +99,7 @@ def maximise(
         if promised < _CLOSE_ENOUGH and damping < 1e-3:
             break
     if free_shape:
-        tabulate(parameters[VALUE], tables[0])
+        tabulate(parameters[VALUE], table)
     _invert(curvature, 1e-10, work)
     for p in range(count):
         parameters[VARIANCE, p] = work[p, p]
@@ -112,13 +108,22 @@ def maximise(
 
 @kernel
 def _draw(table: Floats, values: Floats, rows: Floats) -> None:
-    derivatives = rows.shape[0] > 1
+    """Row 0 is the model, and row p + 1 its derivative by parameter p. Those by the shape are left."""
     for i in range(rows.shape[1]):
-        rows[0, i] = values[OFFSET]
-        if derivatives:
-            rows[OFFSET + 1, i] = 1.0
+        rows[0, i], rows[OFFSET + 1, i] = values[OFFSET], 1.0
     for p in range(FIRST_PEAK, values.size, 3):
-        add_peak(table, values[p], values[p + 1], np.exp(values[p + 2]), rows, (p + 1) * derivatives)
+        add_peak(table, values[p], values[p + 1], np.exp(values[p + 2]), rows, p + 1)
+
+
+@kernel
+def _draw_slopes(table: Floats, slopes: Floats, values: Floats, rows: Floats) -> None:
+    tabulate_slopes(values, table, slopes)
+    by_shape = rows[1 : OFFSET + 1]
+    for p in range(OFFSET):
+        for i in range(rows.shape[1]):
+            by_shape[p, i] = 0.0
+    for p in range(FIRST_PEAK, values.size, 3):
+        add_slopes(table, slopes, values[p], values[p + 1], np.exp(values[p + 2]), rows[p + 1 :], by_shape)
 
 
 @kernel

@@ -11,30 +11,33 @@ from unlap.model.arrays import Floats, summing_kernel
 BEFORE, AFTER, STEPS = 8, 32, 24
 """The table runs from BEFORE widths before the apex to AFTER behind it, in STEPS to the width."""
 
+APEX, FWHM, SCALE, TOP, LEFT, RIGHT = range(6)
+"""In a table's last row, in steps. The last three: the highest step, and the first under half of it."""
+
 USUAL = np.log(np.array([0.03, 0.5, 0.01, 2.0, 0.001, 0.6]))
 SPREAD = np.array([3.0, 0.7, 3.0, 0.7, 3.0, 0.7])
 LOWEST = np.log(np.array([1e-6, 0.15, 1e-6, 0.7, 1e-6, 0.15]))
 HIGHEST = np.log(np.array([100.0, 3.0, 3.0, 10.0, 30.0, 2.0]))
 
 _GRID = np.arange(-BEFORE * STEPS, AFTER * STEPS + 1) / STEPS
-_GAUSSIAN = np.exp(-4 * np.log(2) * np.minimum(_GRID**2, 200.0))
+GAUSSIAN = np.exp(-4 * np.log(2) * np.minimum(_GRID**2, 200.0))
 
 
 @summing_kernel
 def tabulate(shape: Floats, table: Floats) -> None:
-    """Fill `table`: row 0 the density, row 1 its integral, and in row 2 the apex and the FWHM in steps."""
-    size = _GAUSSIAN.size
+    """Fill `table`: row 0 the density, row 1 its integral, and in row 2 its landmarks."""
+    size = GAUSSIAN.size
     density, integral = table[0], table[1]
     near, far, front = np.exp(shape[0]), np.exp(shape[2]), np.exp(shape[4])
-    near_decay, far_decay, front_decay = _decay(shape[1]), _decay(shape[3]), _decay(shape[5])
+    near_decay, far_decay, front_decay = decay_of(shape[1]), decay_of(shape[3]), decay_of(shape[5])
     near, far, front = near * (1 - near_decay), far * (1 - far_decay), front * (1 - front_decay)
     behind, further, before = 0.0, 0.0, 0.0
     for i in range(size):  # three running sums in one loop, since each waits on its own last step
         back = np.uint64(size - 1 - i)
-        behind = behind * near_decay + _GAUSSIAN[i]
-        further = further * far_decay + _GAUSSIAN[i]
-        before = before * front_decay + _GAUSSIAN[back]
-        density[i], integral[back] = _GAUSSIAN[i] + near * behind + far * further, front * before
+        behind = behind * near_decay + GAUSSIAN[i]
+        further = further * far_decay + GAUSSIAN[i]
+        before = before * front_decay + GAUSSIAN[back]
+        density[i], integral[back] = GAUSSIAN[i] + near * behind + far * further, front * before
     area = 0.0
     for i in range(size):
         density[i] += integral[i]
@@ -58,8 +61,9 @@ def tabulate(shape: Floats, table: Floats) -> None:
         left -= 1
     while density[right] > half:
         right += 1
-    table[2, 0] = top + offset
-    table[2, 1] = (
+    table[2, APEX], table[2, SCALE] = top + offset, scale
+    table[2, TOP], table[2, LEFT], table[2, RIGHT] = top, left, right
+    table[2, FWHM] = (
         right
         - left
         - (half - density[right]) / (density[right - 1] - density[right])
@@ -68,15 +72,13 @@ def tabulate(shape: Floats, table: Floats) -> None:
 
 
 @summing_kernel
-def _decay(log_length: float) -> float:
+def decay_of(log_length: float) -> float:
     return float(np.exp(-1 / (np.exp(log_length) * STEPS)))
 
 
-def tables_of(shape: Floats) -> Floats:
-    """Its table, and room for a second."""
-    tables = np.empty((2, 3, _GAUSSIAN.size))
-    tabulate(shape, tables[0])
-    return tables
+def table_of(shape: Floats) -> Floats:
+    tabulate(shape, table := np.empty((3, GAUSSIAN.size)))
+    return table
 
 
 @summing_kernel
@@ -85,8 +87,8 @@ def add_peak(table: Floats, area: float, place: float, width: float, out: Floats
 
     If `row` is not 0, write its derivatives by area, place and log width to the three rows from there.
     """
-    apex, last = table[2, 0], table.shape[1] - 1 - 1e-9
-    pace = table[2, 1] / width
+    apex, last = table[2, APEX], table.shape[1] - 1 - 1e-9
+    pace = table[2, FWHM] / width
     share = density = moment = 0.0
     for i in range(out.shape[1] + 1):
         offset = (i - 0.5 - place) * pace
