@@ -23,7 +23,7 @@ _SHARE_OF_MEMORY = 0.5
 _BATCH, _RECEIPTS = 32, 500
 _MOST_EVENTS, _MOST_VERDICTS = 100, 2000
 _MOST_TRIES = 3
-_IDLE_S, _FULL_S = 0.25, 0.05
+_IDLE_S, _FULL_S = 1.5, 0.05
 
 log = logging.getLogger("unlap")
 

@@ -1,7 +1,7 @@
 """What a cycle turned out to hold."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, Literal
 
 Status = Literal["validated", "unconfirmed", "failed", "absent"]
@@ -118,7 +118,7 @@ class Assignment:
 
     def document(self) -> dict[str, Any]:
         """What `unlap assign --json` prints."""
-        return asdict(self, dict_factory=lambda items: {key: _listed(value) for key, value in items})
+        return _mapped(self)
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each ion, and the columns that `unlap assign --out ions.csv` writes."""
@@ -144,11 +144,18 @@ def ion_table(result: Assignment, conditions: Sequence[str]) -> Iterator[list[ob
     for ion in result.ions:
         peaks = {peak.condition: (peak.lap, peak.tof_us) for peak in ion.peaks}
         cells = [cell for name in conditions for cell in peaks.get(name, (None, None))]
-        yield [*(getattr(ion, key) for key in _COLUMNS), *cells, perhaps(asdict(ion)), ion.reason]
+        yield [*(getattr(ion, key) for key in _COLUMNS), *cells, perhaps(_mapped(ion)), ion.reason]
 
 
-def _listed(value: object) -> object:
-    return list(value) if isinstance(value, tuple) else value
+def _mapped(record: Any) -> dict[str, Any]:
+    """As `dataclasses.asdict` with lists for tuples, but without its deep copy of every number."""
+    return {name: _plain(getattr(record, name)) for name in record.__dataclass_fields__}
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, tuple):
+        return [_plain(one) for one in value]
+    return _mapped(value) if hasattr(value, "__dataclass_fields__") else value
 
 
 def perhaps(ion: dict[str, Any]) -> str:
