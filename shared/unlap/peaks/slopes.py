@@ -10,7 +10,7 @@ from unlap.peaks.shape import APEX, FWHM, GAUSSIAN, LEFT, RIGHT, SCALE, TOP, dec
 
 COUNT = 6
 SIZE = (GAUSSIAN.size + 1, 2 * COUNT)
-"""For each step of the table, the density's slopes and then the integral's, both before they are scaled back to
+"""For each step of the table, the density's slopes and then the integral's, before they are scaled back to
 unit area. The last row has those of the apex, and of the FWHM's logarithm."""
 
 
