@@ -1,8 +1,8 @@
 """Trend windows over 30 days and a year of 20 targets at a cycle every 10 s, and the cost of recording.
 
 Recording a year would take hours, so one series is written in bulk, thinned by the history's own code, and
-copied to the other 19. That takes 4 GB of disk. With a folder as its argument, it keeps the files there and
-uses them again. The baseline groups the points themselves, with no summaries.
+copied to the other 19. That takes 5 GB of disk and some minutes. With a folder as its argument, it keeps the
+files there and uses them again. The baseline groups the points themselves, with no summaries.
 """
 
 import sqlite3
@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -58,11 +59,17 @@ def windows(folder: Path, days: int) -> tuple[float, bool]:
     for length_s in (one for one in LENGTHS_S if one <= days * DAY_S):
         for start in (MIDNIGHT + rng.uniform(0, days * DAY_S - length_s, 4)).tolist():
             window = series[rng.integers(TARGETS)], start, start + length_s
-            slowest = max(slowest, seconds(lambda window=window: history.window(*window), 0))
+            slowest = max(slowest, seconds(partial(history.window, *window), 0))
             trend = history.window(*window)
             expected = spikes[(spikes >= start) & (spikes <= start + length_s)]
             survived &= np.array_equal(trend.time[trend.value == SPIKE], expected)
     return slowest, survived
+
+
+def all_targets(folder: Path) -> None:
+    history = HistoryReader(folder)
+    for series in history.series("lab"):
+        history.window(series)
 
 
 def with_no_summaries(folder: Path, days: int) -> None:
@@ -110,8 +117,11 @@ def main(root: Path) -> None:
                 "a year: the slowest window", f"{result}, {factor:.1f} times", "at most 3 times", factor <= 3
             )
         report("  spikes of one point", "all there" if survived else "some lost", "all survive", survived)
-        baseline = seconds(lambda folder=folder, days=days: with_no_summaries(folder, days), 0)
-        report("  baseline: the whole span, with no summaries", f"{baseline * 1e3:.0f} ms")
+        for case, work in (
+            ("  the whole span of all 20 targets", partial(all_targets, folder)),
+            ("  baseline: that of one target, with no summaries", partial(with_no_summaries, folder, days)),
+        ):
+            report(case, f"{seconds(work, 0) * 1e3:.0f} ms")
     with tempfile.TemporaryDirectory() as name:
         recording(Path(name))
 

@@ -19,7 +19,8 @@ from unlap.simulate.scenes import site_spectra
 from unlap.simulate.shortcut import Shortcut
 from unlap.simulate.soil import Site
 
-HOURS = 3
+_LEAST_S, _ROUND_S = 9300, 900
+"""It begins on a quarter of an hour, shortly before a standard."""
 _SAMPLE_EVERY_S, _SAMPLE_AT_S = 12, 3
 """Four cycles in each of the scene's closures, the fewest that give a flux with a tested fit."""
 _NOTE = "Simulated history begins. A cycle is kept every few seconds until the live ones start."
@@ -32,7 +33,7 @@ def fill_history(folder: Path, instrument: Instrument) -> None:
     if HistoryReader(folder).instruments():
         return
     described = instrument.model_copy(update={"source": None})  # as the bridge sends it
-    start = int(time.time()) - HOURS * 3600
+    start = (int(time.time()) - _LEAST_S) // _ROUND_S * _ROUND_S
     seconds = itertools.takewhile(lambda second: second < time.time(), itertools.count(start))
     times = (
         float(at)
@@ -40,13 +41,13 @@ def fill_history(folder: Path, instrument: Instrument) -> None:
         if at % _SAMPLE_EVERY_S == _SAMPLE_AT_S or described.scheduled_gas(at) in ("standard", "blank")
     )
     with closing(HistoryWriter(folder)) as history:
-        history.record_all(site_cycles(described, Site(described), times, np.random.default_rng()))
+        history.record_all(_cycles(described, Site(described), times, np.random.default_rng()))
         history.record_note(described.name, "demo", start, _NOTE)
         while history.settle():
             pass
 
 
-def site_cycles(
+def _cycles(
     instrument: Instrument, site: Site, times: Iterable[float], rng: np.random.Generator
 ) -> Iterator[tuple[Cycle, Instrument, Sequence[Decoded]]]:
     """Spectra are simulated only as often as the history keeps them."""
