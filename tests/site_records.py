@@ -52,7 +52,7 @@ def stated(instrument, number, time, areas, run="r", status=None, shared=(), fla
             | {"status": (status or {}).get(name, "validated" if area else "absent")}
             | {"intensity": sum(own) / len(own) if own else None, "intensity_sigma": None}
         )
-    result = {"ions": ions, "unassigned": []}
+    result = {"ions": ions, "unassigned": [], "conditions": [one.brief() for one in conditions]}
     cycle = Cycle(instrument.name, run, number, time, instrument.digest(), False, True, result)
     return cycle, instrument, decoded
 

@@ -108,11 +108,10 @@ def test_marks_by_command_give_amounts_through_the_routes(cli, tmp_path):
     """Recorded cycles, marked afterwards through a running system."""
     instrument = lab(standard={"amounts": {"CO2+": "500 ppm"}}, chamber={"volume_l": 20, "area_m2": 0.1})
     (tmp_path / "lab.toml").write_text(format_instrument(instrument))
-    (tmp_path / "data dir").mkdir()
-    with closing(HistoryWriter(tmp_path / "data dir")) as writer:
-        for i, ppm in enumerate([500, 0, *range(400, 700, 5)]):
-            writer.record(*stated(instrument, i, MIDNIGHT + 10 * i, {"CO2+": 100 + 1000 * ppm}))
     with System(tmp_path, "up", tmp_path / "lab.toml") as system:
+        with closing(HistoryWriter(system.data)) as writer:
+            for i, ppm in enumerate([500, 0, *range(400, 700, 5)]):
+                writer.record(*stated(instrument, i, MIDNIGHT + 10 * i, {"CO2+": 100 + 1000 * ppm}))
 
         def command(*words):
             outcome = cli(*words, "--instrument", "lab", "--data", system.data)
