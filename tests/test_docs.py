@@ -78,7 +78,9 @@ def test_commands(page, folder):
         words = shlex.split(re.sub(r"\$\(.*?\)", "something", line), comments=True)
         app.parse_args(words[words.index("unlap") + 1 :], exit_on_error=False, print_error=False)
     lines = [line for line in lines if not ONLY_PARSED.search(line)]
-    data = {"".join(names) for names in re.findall(r"--data (\S+)|([\w-]+)/bus\.url", "\n".join(lines))}
+    data = {
+        "".join(names) for names in re.findall(r"--data ([\w-]+)(?!\S)|([\w-]+)/bus\.url", "\n".join(lines))
+    }
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     with System(folder, "up", scene_file("soil")) if data else nullcontext() as system:
         for name in data:
