@@ -60,10 +60,17 @@ def point(page, title, x):
 
 
 def drag(page, title, start, end):
-    page.mouse.move(*point(page, title, start))
-    page.mouse.down()
-    page.mouse.move(*point(page, title, end), steps=5)
-    page.mouse.up()
+    """Tried again if, on a busy machine, the first move comes so late that Bokeh sees a long press."""
+
+    def attempt():
+        first, last = point(page, title, start), point(page, title, end)
+        page.mouse.move(*first)
+        page.mouse.down()
+        page.mouse.move(*last, steps=3)
+        page.mouse.up()
+        return window(page, title)[1] - window(page, title)[0] < 1.5 * (end - start)
+
+    wait_for(attempt, "the drag")
 
 
 def download(page):

@@ -17,7 +17,7 @@ ZOOM = "zoom."
 
 _MARGINS = 80
 _CARD = {"border": "1px solid var(--line)", "border-radius": "8px", "overflow": "hidden"}
-_EDGE = {"outline": "2px solid var(--card)", "outline-offset": "-3px"}  # Bokeh never clears its first column
+_EDGE = ".bk-Canvas { clip-path: inset(1px) }"  # Bokeh never quite clears its first row and column
 
 
 class Canvas:
@@ -38,7 +38,7 @@ class Canvas:
         """The plot that `make` gave when `key` first came. `zoom` names its window in the address."""
         if key not in self._plots:
             plot = self._plots[key] = make()
-            plot.figure.styles = _CARD | _EDGE
+            plot.figure.update(styles=_CARD, stylesheets=[_EDGE])
             if self.touch:  # a finger that drags should scroll the page
                 plot.figure.toolbar.update(autohide=False, active_drag=None, active_scroll=None)
             if zoom:

@@ -15,7 +15,8 @@ def fault_switches(tab: Tab) -> Html | None:
         for name, fault in FAULTS.items()
         if name in offered
     )
-    return tag("div.bar.faults", parts.quiet("Inject a fault"), switches, role="group", aria_label="Faults")
+    label = "Inject a fault" + f" in {tab.instrument}" * (len(tab.snapshot.names) > 1)
+    return tag("div.bar.faults", parts.quiet(label), switches, role="group", aria_label="Faults")
 
 
 def switch_fault(tab: Tab, fields: dict[str, str]) -> None:

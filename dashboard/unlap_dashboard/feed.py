@@ -3,22 +3,25 @@
 import logging
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from unlap.alerts.record import Alert
 from unlap.bus.alerts import list_alerts
-from unlap.bus.client import Bus
+from unlap.bus.client import Bus, BusError
 from unlap.bus.faults import list_faults
-from unlap.bus.frames import FrameError, decode_result
+from unlap.bus.frames import decode_result
 from unlap.bus.status import Status, read_status
 from unlap.history.reader import HistoryReader
 from unlap.model.errors import UnlapError
 from unlap_dashboard.lap_map import LapMap
+from unlap_dashboard.parts import Level
 from unlap_dashboard.shown import Shown, from_history
+from unlap_dashboard.verdict import verdict
 
 _POLL_S, _SURVEY_S = 0.1, 1.0
-_RECENT_CYCLES, _RECENT_SAMPLES = 60, 4_000_000
+_RECENT_CYCLES, _RECENT_SAMPLES = 20, 4_000_000
 _LEAST_STALE_S, _STALE_INTERVALS = 15, 3
 
 log = logging.getLogger("unlap")
@@ -31,13 +34,16 @@ class Live:
     recent: tuple[Shown, ...]
     interval_s: float | None
     lap_map: LapMap
+    received: float
+    verdict: tuple[Level, str]
 
     @property
     def latest(self) -> Shown:
         return self.recent[-1]
 
     def age_s(self, now: float) -> float:
-        return max(now - self.latest.header.time, 0)
+        """A bridge whose clock runs ahead must not keep old data looking fresh."""
+        return max(now - min(self.latest.header.time, self.received), 0)
 
     def is_stale(self, now: float) -> bool:
         return self.age_s(now) > max(_LEAST_STALE_S, _STALE_INTERVALS * (self.interval_s or 0))
@@ -71,6 +77,7 @@ class Feed:
         self._bus, self._history = bus, history
         self._entries: dict[str, bytes] = {}
         self._on_bus: list[str] = []
+        self._skipped: set[str] = set()
         self._survey_at = 0.0
 
     def hurry(self) -> None:
@@ -80,12 +87,8 @@ class Feed:
     def recall(self) -> None:
         """Start from the last recorded cycles, which the bus may no longer hold."""
         for name, _, _ in self._history.instruments():
-            if (cycle := self._history.latest(name)) is not None:
-                before = self._history.cycle_near(name, cycle.time, side="before")
-                interval_s = cycle.time - before.time if before and before.run == cycle.run else None
-                self._put(
-                    name, replace(_following(None, from_history(self._history, cycle)), interval_s=interval_s)
-                )
+            with self._skipping(name):
+                self._recall(name)
 
     def follow(self, stop: threading.Event) -> None:
         while not stop.is_set():
@@ -108,10 +111,29 @@ class Feed:
         for name in self._on_bus:
             if found := self._bus.latest_result(name, self._entries.get(name)):
                 self._entries[name] = found[0]
-                with suppress(FrameError):  # the recorder reports it
+                with self._skipping(name):
                     frame = decode_result(found[1])
                     shown = Shown(frame, self._bus.description(name, frame.header.description))
-                    self._put(name, _following(self.snapshot.instruments.get(name), shown))
+                    self._put(name, _following(self.snapshot.instruments.get(name), shown, self._bus.now()))
+
+    @contextmanager
+    def _skipping(self, name: str) -> Iterator[None]:
+        """One cycle that cannot be shown must not take the other instruments with it. Its own goes stale."""
+        try:
+            yield
+        except BusError:
+            raise
+        except Exception as error:
+            if name not in self._skipped:
+                log.warning("a cycle of %r cannot be shown: %r", name, error)
+            self._skipped.add(name)
+
+    def _recall(self, name: str) -> None:
+        if (cycle := self._history.latest(name)) is not None:
+            before = self._history.cycle_near(name, cycle.time, side="before")
+            interval_s = cycle.time - before.time if before and before.run == cycle.run else None
+            live = _following(None, from_history(self._history, cycle), self._bus.now())
+            self._put(name, replace(live, interval_s=interval_s))
 
     def _survey(self) -> None:
         status, known = read_status(self._bus), self.snapshot.instruments
@@ -134,17 +156,19 @@ class Feed:
         self._entries, self._survey_at = {}, 0.0  # a bus that starts afresh may number its entries anew
 
 
-def _following(last: Live | None, shown: Shown) -> Live:
+def _following(last: Live | None, shown: Shown, now: float) -> Live:
     analyzer, header = shown.instrument.require_analyzer(), shown.header
     if last is None or last.lap_map.analyzer != analyzer:
-        return Live((shown,), None, LapMap(analyzer, header.time).adding(shown.frame))
+        return Live((shown,), None, LapMap(analyzer, header.time).adding(shown.frame), now, verdict(shown))
     before = last.latest.header
     if header.run == before.run and header.cycle <= before.cycle:  # a repeat, or overtaken on its way
         better = header.cycle == before.cycle and last.latest.sketched
-        return replace(_following(None, shown), interval_s=last.interval_s) if better else last
+        return replace(_following(None, shown, now), interval_s=last.interval_s) if better else last
     interval_s = (
         (header.time - before.time) / (header.cycle - before.cycle) if header.run == before.run else None
     )
     samples = sum(len(one.spectrum) for one in shown.frame.acquisitions if one.spectrum is not None)
     kept = min(_RECENT_CYCLES, _RECENT_SAMPLES // max(samples, 1)) or 1
-    return Live((*last.recent, shown)[-kept:], interval_s, last.lap_map.adding(shown.frame))
+    return Live(
+        (*last.recent, shown)[-kept:], interval_s, last.lap_map.adding(shown.frame), now, verdict(shown)
+    )

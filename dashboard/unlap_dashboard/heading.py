@@ -32,6 +32,7 @@ def heading(tab: Tab, view: View) -> Html:
     else:
         name = tag("h1", tab.instrument or view.title)
     level, words = health(tab.snapshot, tab.instrument, tab.now)
+    words = "Now: " * ("cycle" in tab.state) + words  # beside a paused cycle
     return join(
         name,
         tag("span.verdict", parts.state(level, words), role="status"),
@@ -67,8 +68,8 @@ def troubles(tab: Tab, view: View) -> Html:
         notices.append(
             parts.notice(
                 "bad",
-                f"No new cycle for {duration(live.age_s(tab.now))}: the last one is of "
-                f"{clock(live.latest.header.time)}. Check the instrument and its bridge, "
+                f"The latest cycle was taken {duration(live.age_s(tab.now))} ago, at "
+                f"{clock(live.latest.header.time)}. Check the instrument, its bridge and its clock, "
                 "and look for a backlog in ",
                 tag("a", "System", href=tab.link("system")),
                 ".",

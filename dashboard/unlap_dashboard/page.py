@@ -23,7 +23,7 @@ from unlap_dashboard.site import Site
 from unlap_dashboard.tab import Tab
 from unlap_dashboard.views.base import View
 
-_HEARTBEAT_S, _LEAST_INTERVAL_S = 1.0, 0.25
+_HEARTBEAT_S, _LEAST_INTERVAL_S = 1.25, 0.2
 
 log = logging.getLogger("unlap")
 
@@ -61,6 +61,8 @@ class Page:
 
     def poll(self) -> None:
         tab, waited_s = self._tab, time.monotonic() - self._updated_at
+        if self._updated_at:
+            self._expire_if_gone()
         if self._scheduled or not (self._ready or self._inbox):
             return
         latest = tab.site.feed.snapshot.instruments.get(tab.instrument)
@@ -68,6 +70,12 @@ class Page:
         if self._inbox or tab.woken or waited_s > (_LEAST_INTERVAL_S if is_new else _HEARTBEAT_S):
             self._scheduled = True
             self._document.add_next_tick_callback(self._update)
+
+    def _expire_if_gone(self) -> None:
+        """A browser comes back in a new session, so one that has lost its socket need not linger."""
+        context: Any = self._document.session_context
+        if context is not None and context.session.connection_count == 0:
+            context.session.request_expiration()
 
     def _receive(self, event: Any) -> None:
         message = json.loads(event.data)

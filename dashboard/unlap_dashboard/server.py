@@ -21,6 +21,7 @@ from unlap.model.errors import UnlapError
 from unlap_dashboard.access import Gate
 from unlap_dashboard.address import Address, is_loopback, password
 from unlap_dashboard.feed import Feed
+from unlap_dashboard.memory import give_back, set_aside
 from unlap_dashboard.page import Page
 from unlap_dashboard.routes import routes
 from unlap_dashboard.site import Site
@@ -30,7 +31,7 @@ from unlap_dashboard.views.menu import VIEWS, home
 
 _STATIC = Path(__file__).parent / "static"
 _MAX_REQUEST_BYTES, _MAX_MESSAGE_BYTES = 2**16, 2**18
-_POLL_MS = 40
+_POLL_MS, _TIDY_MS = 40, 1000
 _POLICY = (
     "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:; frame-ancestors 'self'; form-action 'self'"
 )
@@ -53,6 +54,7 @@ class _Pages:
 
     def __init__(self, site: Site) -> None:
         self._site, self._open = site, set[Page]()
+        self._tidyings = 0
         self._template = (_STATIC / "page.html").read_text(encoding="utf-8")
         assets = b"".join(path.read_bytes() for path in sorted(_STATIC.glob("app.*")))
         self._version = hashlib.sha256(assets).hexdigest()[:12]
@@ -74,9 +76,15 @@ class _Pages:
         for jobs in self._site.queues:
             jobs.forget_old()
 
+    def tidy(self) -> None:
+        if self._tidyings:
+            self._tidyings -= 1
+            give_back()
+
     def _close(self, page: Page) -> None:
         self._open.discard(page)
         page.close()
+        self._tidyings = 3  # Bokeh lets go of a document in steps
 
 
 def serve(bus: Bus, folder: Path, address: Address, stop: threading.Event) -> None:
@@ -90,6 +98,7 @@ def serve(bus: Bus, folder: Path, address: Address, stop: threading.Event) -> No
     threading.Thread(target=feed.follow, args=(stop,), daemon=True).start()
     logging.getLogger("tornado.access").setLevel(logging.CRITICAL)
     logging.getLogger("bokeh.server.util").setLevel(logging.ERROR)  # it warns of "*", which the gate narrows
+    logging.getLogger("bokeh.server.views.ws").setLevel(logging.ERROR)  # and of each tab that closes
     with closing(Site(bus, history, feed)) as site:
         asyncio.run(_run(site, address, stop))
 
@@ -125,7 +134,7 @@ async def _run(site: Site, address: Address, stop: threading.Event) -> None:
         websocket_compression_level=1,
         include_headers=[],  # Bokeh would copy them into the page, the password among them
         include_cookies=[],
-        check_unused_sessions_milliseconds=5_000,
+        check_unused_sessions_milliseconds=_TIDY_MS,
         unused_session_lifetime_milliseconds=15_000,
     )
     server._tornado.add_handlers(
@@ -134,4 +143,6 @@ async def _run(site: Site, address: Address, stop: threading.Event) -> None:
     server._tornado.transforms += [_Policy, GZipContentEncoding]
     server.start()
     PeriodicCallback(pages.poll, _POLL_MS).start()
+    PeriodicCallback(pages.tidy, _TIDY_MS).start()
+    set_aside()
     await asyncio.to_thread(stop.wait)

@@ -68,13 +68,13 @@ def draw_unwrapped(tab: Tab, shown: Shown, title: str) -> None:
 
 
 def dead_zone_us(shown: Shown, eject_us: float, ion: Ion | None) -> Window | None:
-    """When an ion that met the switch arrives. It depends on the mass: that ion's, or any in the range."""
+    """When an ion that met the switch arrives. It depends on the mass: that ion's, or else the targets'."""
     law = shown.law
     if not (eject_us and law.b_us and law.dead_fraction):
         return None
-    shortest, longest = law.period_us(
-        [ion["mz"]] * 2 if ion else shown.instrument.require_analyzer().mz_range
-    )
+    masses = [ion["mz"]] if ion else [target.mz for target in shown.instrument.targets]
+    masses = masses or list(shown.instrument.require_analyzer().mz_range)
+    shortest, longest = law.period_us([min(masses), max(masses)])
     return eject_us + shortest * law.exit_fraction, eject_us + longest * (
         law.exit_fraction + law.dead_fraction
     )
@@ -137,7 +137,9 @@ def _chosen(tab: Tab, shown: Shown) -> tuple[Ion | None, str]:
 
 
 def _scale(tab: Tab, shown: Shown) -> str:
-    return tab.choice("scale", _SCALES, "log" if shown.unwrapped.unit == "counts" else "linear")
+    heights = [one for one in shown.unwrapped.heights if one > 0] or [1.0]
+    is_wide = shown.unwrapped.unit == "counts" or max(heights) > 1000 * min(heights)
+    return tab.choice("scale", _SCALES, "log" if is_wide else "linear")
 
 
 def _mz_extent(shown: Shown) -> Window:

@@ -45,7 +45,7 @@ def _amounts(tab: Tab, shown: Shown, names: tuple[str, ...]) -> Amounts:
 def _read(
     history: HistoryReader, shown: Shown, names: tuple[str, ...], lag_s: float
 ) -> tuple[float, Amounts]:
-    """The last that was recorded up to that cycle, and of fluxes the last of a closure that had ended."""
+    """The last that is recorded up to that cycle. A flux has the time of its chamber's closing."""
     time, units, found = shown.header.time, shown.instrument.derived_units(), {}
     chamber = shown.instrument.chamber
     reach_s = {"concentration": lag_s, "flux": 3 * ((chamber and chamber.every_s) or _FLUX_KEPT_S / 3)}
@@ -68,7 +68,7 @@ def _tile(ion: Ion, shown: Shown, amounts: Amounts, chosen: bool) -> Html:
     if (name, "flux") in units:
         lines.append(parts.quiet("flux ", _amount(amounts.get((name, "flux")))))
     else:
-        error = error_ppm(ion)
+        error = error_ppm(ion) if ion["status"] == "validated" else None
         lines.append(
             parts.quiet(ion["status"] if error is None else f"mass error {number(error, '+.1f')} ppm")
         )

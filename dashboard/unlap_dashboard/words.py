@@ -29,7 +29,7 @@ def size(octets: float) -> str:
 
 
 def number(value: float | None, form: str) -> str:
-    return "" if value is None else format(value, form).replace("-", "\u2212")
+    return "" if value is None else re.sub(r"e\+?(-?)0?", r"e\1", format(value, form)).replace("-", "\u2212")
 
 
 def measured(value: float, sigma: float | None) -> str:

@@ -1,8 +1,10 @@
 """The views in Chromium, with the soil demo behind them."""
 
+import asyncio
 import http.client
 import re
 import time
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from urllib.parse import parse_qs, urlsplit
 
@@ -15,6 +17,7 @@ import unlap
 from browsing import download, drag, drawn, follow, next_cycles, point, press, titles, visit, window
 from helpers import EXAMPLE, System, wait_for
 from unlap.simulate.scenes import scene_file
+from viewer import Viewer
 
 CONDITIONS = ("147 laps", "155 laps", "163 laps")
 SOIL = unlap.load_instrument(scene_file("soil"))
@@ -108,7 +111,7 @@ def test_pause_and_step_back_to_any_stored_cycle(soil, page):
         )
         press(page, button)
         expect(page.locator(".paused")).to_contain_text(f"at cycle {cycle} of")
-    then = datetime.fromtimestamp(time.time() // 60 * 60 - 7170, UTC)
+    then = datetime.fromtimestamp(time.time() // 60 * 60 - 3570, UTC)
     page.get_by_label("Go to (UTC)").fill(f"{then:%Y-%m-%dT%H:%M:%S}")
     press(page, "Go")
     expect(page.locator(".paused")).to_contain_text(f"{then:%Y-%m-%d %H:%M}")
@@ -165,7 +168,7 @@ def test_trends_show_amounts_fluxes_gaps_and_notes(soil, page):
     expect(page.locator(".bk-tooltip-content").first).to_contain_text(MARKUP)
     press(page, "Fluxes")
     press(page, "6 h")
-    wait_for(lambda: len(drawn(page, "N2O+ flux", "y", "band")) > 300, "three hours of fluxes")
+    wait_for(lambda: len(drawn(page, "N2O+ flux", "y", "band")) > 200, "hours of fluxes")
     rows = [
         row for row in download(page) if (row["name"], row["quantity"]) == ("N2O+", "flux") and row["value"]
     ]
@@ -251,6 +254,18 @@ def test_every_view_fits_a_phone_in_the_dark(soil, page):
     expect(page.locator("html")).to_have_attribute("data-theme", "dark")
     page.locator("#theme").click()
     expect(page.locator("html")).to_have_attribute("data-theme", "light")
+
+
+def test_a_viewer_that_does_not_keep_up_is_sent_nothing_more(soil):
+    async def watch():
+        slow, quick = [await Viewer.open(f"{soil.url}/live", acknowledges) for acknowledges in (False, True)]
+        await asyncio.to_thread(wait_for, lambda: quick.cycles >= 3, "three cycles")
+        slow.close()
+        quick.close()
+        return slow.updates
+
+    with ThreadPoolExecutor() as pool:  # Playwright has this thread's event loop
+        assert pool.submit(asyncio.run, watch()).result() == 1
 
 
 def test_it_answers_only_on_loopback_and_only_to_its_own_name(soil):

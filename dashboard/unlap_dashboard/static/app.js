@@ -1,7 +1,7 @@
 // The browser's half of page.py: it shows what the server sends, and sends back what the user does.
 (() => {
   "use strict"
-  const BYTES_PER_S = 80e3, BURST_BYTES = 160e3, SILENCE_MS = 15e3, RETRY_MS = 1500
+  const BYTES_PER_S = 80e3, BURST_BYTES = 160e3, DOUBT_MS = 10e3, SILENCE_MS = 40e3, RETRY_MS = 1500
   const root = document.documentElement, byId = id => document.getElementById(id)
   let channel, heardAt = 0, lost = false, leaving = false, allowance = BURST_BYTES, countedAt = Date.now()
   let readyTimer, toastTimer, resizeTimer
@@ -38,15 +38,24 @@
   addEventListener("beforeunload", () => { leaving = true; setTimeout(() => { leaving = false }, 3000) })
   addEventListener("pageshow", event => event.persisted && location.reload())
   addEventListener("load", () => { heardAt = Date.now() })
-  setInterval(() => heardAt && !readyTimer && Date.now() - heardAt > SILENCE_MS && recover(), 1000)
+  // A link can also die without a word. A server that is only busy is given time, since a reload adds to its work.
+  setInterval(() => {
+    const silence = heardAt && !readyTimer ? Date.now() - heardAt : 0
+    if (silence > SILENCE_MS) recover()
+    else if (!lost) showLost(silence > DOUBT_MS)
+  }, 1000)
+
+  function showLost(is) {
+    byId("lost").hidden = !is
+    root.classList.toggle("lost", is)
+    if (is) document.title = "✗ No connection · unlap"
+  }
 
   // The address holds the whole state, so loading it again brings back the view, the zoom and the selection.
   async function recover() {
     if (lost || leaving) return
     lost = true
-    byId("lost").hidden = false
-    root.classList.add("lost")
-    document.title = "✗ No connection · unlap"
+    showLost(true)
     for (;;) {
       await new Promise(resolve => setTimeout(resolve, RETRY_MS))
       try {

@@ -50,7 +50,7 @@ def ion_label(ion: dict[str, Any], colours: IonColours, peak: dict[str, Any] | N
     """At the time of that peak, or else at the ion's m/z."""
     text, detail = ion_name(ion), f"{ion['formula'] or 'unknown'}: m/z {ion['mz']:.5f}, {ion['status']}"
     if peak:
-        text += f" ({peak['lap']}){'*' * peak['shared']}{'!' * peak['dead_zone']}"
+        text += f" ({peak['lap']})" * (peak["lap"] > 0) + "*" * peak["shared"] + "!" * peak["dead_zone"]
         detail += (
             f", lap {peak['lap']}{', shared' * peak['shared']}{', in the dead zone' * peak['dead_zone']}"
         )
@@ -162,7 +162,7 @@ class LabelLayer:
             "marker": [one.marker for one in shown],
             "size": np.array([5 if one.marker == "circle" else 10 for one in shown], np.uint8),
             "detail": [one.detail for one in shown],
-            "ink": np.where(lit | (not chosen), 1, 0.55).astype(np.float32),
+            "ink": np.where(lit | (not chosen), 1, 0.75).astype(np.float32),
             "glow": (0.2 * lit).astype(np.float32),
         }
         put(self.source, columns)

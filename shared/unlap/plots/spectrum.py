@@ -45,11 +45,7 @@ class SpectrumPlot(Plot):
         high = float(y.max(initial=0))
         low = float(y.min(initial=high))
         if self._logarithmic:
-            low = (
-                0.5
-                if self._unit == "counts"
-                else 10 ** (np.floor(np.log10(high if high > 0 else 1)) - _DECADES)
-            )
+            low = 0.5 if self._unit == "counts" else _floor(y)
             y, high = np.maximum(y, low), max(high, 10 * low)
         put(self._curve, {"x": x, "y": y.astype(np.float32)})
         self._make_room(float(self._scale(low)), float(self._scale(high)))
@@ -74,6 +70,15 @@ class SpectrumPlot(Plot):
         bottom, top, last_tick = (10**ends if self._logarithmic else ends).tolist()
         self.fit_height(bottom, top)
         self.figure.yaxis.bounds = (bottom, last_tick)
+
+
+def _floor(y: Floats) -> float:
+    """Noise comes as near to 0 as it likes, but of sticks the least is a peak, and must show."""
+    if not (above := y[y > 0]).size:
+        return 1.0
+    highest, lowest = np.floor(np.log10([above.max(), above.min()]))
+    are_sticks = y.min() == 0 and above.size < y.size / 2
+    return float(10 ** (max(lowest - 1, highest - 2 * _DECADES) if are_sticks else highest - _DECADES))
 
 
 def unit_of(spectrum: Spectrum | None, peaks: Peaks) -> str:

@@ -1,0 +1,25 @@
+"""One cycle, judged in a few words."""
+
+from unlap_dashboard.parts import Level
+from unlap_dashboard.shown import Shown
+from unlap_dashboard.words import count, listed
+
+
+def verdict(shown: Shown) -> tuple[Level, str]:
+    """A target that is absent may rightly be, so that alone is no fault."""
+    if (gas := shown.instrument.scheduled_gas(shown.header.time)) != "sample":
+        return "idle", "Flushing the inlet" if gas == "flushing" else f"Measuring the {gas}"
+    ions, kind = (shown.targets, "target") if shown.targets else (shown.ions, "ion")
+    if shown.lock and not shown.lock["found"]:
+        return "bad", "The lock is lost"
+    if failed := [ion["formula"] for ion in shown.targets if ion["status"] == "failed"]:
+        return "bad", f"Failed: {listed(failed)}"
+    if not shown.frame.complete:
+        return "doubt", "Incomplete cycle"
+    validated = sum(ion["status"] == "validated" for ion in ions)
+    if not validated:
+        return "doubt", f"No {kind} validated"
+    if validated == len(ions):
+        return "good", f"{'All ' * (validated > 1)}{count(validated, kind)} validated"
+    doubtful = any(ion["status"] == "unconfirmed" for ion in shown.targets)
+    return "doubt" if doubtful else "good", f"{validated} of {count(len(ions), kind)} validated"

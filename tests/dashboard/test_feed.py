@@ -1,0 +1,58 @@
+"""What the one reader of the bus makes of its results."""
+
+import json
+import time
+
+import pytest
+
+import unlap
+from helpers import EXAMPLE
+from unlap.bus.frames import AcquisitionFrame, Header, ResultFrame, encode
+from unlap.bus.keys import FIELD, Stream, key
+from unlap.history.reader import HistoryReader
+from unlap_dashboard.feed import Feed
+from unlap_dashboard.health import health
+
+INFITOF = unlap.load_instrument("infitof")
+
+
+@pytest.fixture
+def results(fake_bus, tmp_path):
+    """Puts results of these cycle numbers and times on the bus, and gives the feed's snapshot."""
+    cycle, feed = unlap.read_cycle(EXAMPLE, INFITOF), Feed(fake_bus, HistoryReader(tmp_path))
+    document = unlap.assign(cycle, INFITOF).document()
+    fake_bus.publish_described("infitof", INFITOF.digest(), json.dumps(INFITOF.document()), [])
+
+    def add(*cycles, document=document):
+        for number, at in cycles:
+            header = Header(
+                instrument="infitof", run="r", cycle=number, time=at, description=INFITOF.digest()
+            )
+            members = tuple(
+                AcquisitionFrame(header, one.condition, len(cycle), peaks=one.data) for one in cycle
+            )
+            frame = encode(ResultFrame(header, True, members, document))
+            fake_bus.client.xadd(key("infitof", Stream.RESULTS), {FIELD: frame})
+            feed.refresh()
+        return feed.snapshot
+
+    return add
+
+
+def test_a_slow_instrument_is_stale_only_after_three_of_its_intervals(results):
+    now = time.time()
+    snapshot = results((0, now - 600), (2, now), (1, now - 300))
+    assert snapshot.instruments["infitof"].latest.header.cycle == 2
+    assert ["Stale" in health(snapshot, "infitof", now + age_s)[1] for age_s in (890, 910)] == [False, True]
+
+
+def test_a_clock_that_runs_ahead_does_not_keep_data_fresh(results):
+    snapshot = results((0, time.time() + 3600))
+    assert health(snapshot, "infitof", time.time() + 300) == ("bad", "Stale: the data is 5 min old")
+
+
+def test_a_result_that_cannot_be_shown_is_skipped(results, caplog):
+    results((0, time.time()))
+    snapshot = results((1, time.time()), document={"ions": [{}]})
+    assert (snapshot.trouble, snapshot.instruments["infitof"].latest.header.cycle) == (None, 0)
+    assert "cannot be shown" in caplog.text
