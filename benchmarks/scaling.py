@@ -15,7 +15,7 @@ import psutil
 import unlap
 from measure import report, seconds
 from rig import SERVERS, WORKERS, Server, Services, wait_for
-from unlap.bus.frames import decode_result
+from unlap.bus.frames import unpack
 from unlap.bus.keys import FIELD, Stream, entry_order, key
 from unlap.simulate.scenes import scene_file, simulate_cycle
 from unlap_services.bridge.publish import Cycle, Publisher
@@ -48,7 +48,7 @@ def latencies_ms(server: Server, names: list[str], run_s: float) -> np.ndarray:
         for stream, entries in server.bus.client.xread(after, block=200):
             for entry, fields in entries:
                 after[stream] = entry
-                if (taken := decode_result(fields[FIELD]).header.time) >= began:
+                if (taken := unpack(fields[FIELD], "result")["time"]) >= began:
                     found.append(entry_order(entry)[0] - 1e3 * taken)
     return np.array(found)
 
@@ -94,7 +94,7 @@ def decoders(kind: str) -> None:
 
 def usage(server: Server, services: Services) -> dict[str, float]:
     """Processor seconds of each process so far, and the bytes through the bus."""
-    processes = {"bus": server.process} | services.processes
+    processes = {"bus": server.process, "bridges": psutil.Process()} | services.processes
     stats = server.bus.client.info("stats")
     moved = stats["total_net_input_bytes"] + stats["total_net_output_bytes"]
     return {name: sum(psutil.Process(one.pid).cpu_times()[:2]) for name, one in processes.items()} | {
@@ -103,15 +103,19 @@ def usage(server: Server, services: Services) -> dict[str, float]:
 
 
 def fleet(kind: str, cycles: list[Cycle]) -> None:
-    """The bridges are threads of this process, and send cycles that were simulated beforehand."""
+    """The bridges are threads of this process, and send cycles that were simulated beforehand.
+
+    There is a decoder for each core.
+    """
     names, stop = [f"site-{at}" for at in range(INSTRUMENTS)], threading.Event()
-    with system(kind, *WORKERS, "alerter") as (server, services), ExitStack() as stack:
+    with system(kind, "decoder2", *WORKERS, "alerter") as (server, services), ExitStack() as stack:
         publishers = [
             stack.enter_context(Publisher(server.bus, SOIL.model_copy(update={"name": name}), stop, "live"))
             for name in names
         ]
-        publishers[0].publish(cycles[0])
-        wait_for(services.count, "the kernels to load")
+        for one in publishers:
+            one.publish(cycles[0])
+        wait_for(lambda: services.count() == INSTRUMENTS, "the kernels to load")
         bridges = [
             threading.Thread(target=one.publish_all, args=(itertools.cycle(cycles), 1)) for one in publishers
         ]
