@@ -5,7 +5,7 @@ import logging
 import os
 import sys
 from collections.abc import Callable, Sequence
-from importlib.metadata import version
+from importlib import import_module
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -20,7 +20,8 @@ app = App(
     name="unlap",
     help="Laps and m/z for every peak of a multi-turn or multi-reflection time-of-flight spectrum.\n\n"
     "Example: `unlap demo`",
-    version=lambda: version("unlap"),
+    help_format="plaintext",  # Markdown, and importlib.metadata, would each add a sixth to every --help
+    version=lambda: import_module("importlib.metadata").version("unlap"),
     default_parameter=Parameter(negative=()),
     result_action="return_value",
 )
