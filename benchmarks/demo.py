@@ -1,8 +1,7 @@
-"""How soon `unlap demo` shows its gases validated, and how much memory all its processes hold."""
+"""How soon `unlap demo` shows a live cycle validated, and how much memory all its processes hold."""
 
 import json
 import os
-import socket
 import subprocess
 import sys
 import tempfile
@@ -12,29 +11,32 @@ import urllib.request
 import psutil
 
 from measure import report
+from rig import free_port, wait_for
+from unlap_services.demo_history import RUN
 
 GASES = {"CO2+", "N2O+", "CH4+"}
 
 
-def validated(port: int) -> set[str]:
+def latest(port: int) -> tuple[str, set[str]]:
+    """The latest cycle's run, and its validated targets."""
     try:
         with urllib.request.urlopen(f"http://127.0.0.1:{port}/api/assignments", timeout=5) as response:
-            return {ion["formula"] for ion in json.load(response)["ions"] if ion["status"] == "validated"}
+            cycle = json.load(response)
     except OSError:
-        return set()
+        return RUN, set()
+    return cycle["run"], {ion["formula"] for ion in cycle["ions"] if ion["status"] == "validated"}
 
 
 def start(case: str, cache: str) -> None:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    """The history that it opens with does not count: the cycle must have gone through the services."""
+    port = free_port()
     command = [sys.executable, "-m", "unlap_services", "demo", "--no-browser", "--port", str(port)]
     began = time.monotonic()
     with subprocess.Popen(
         command, stdout=subprocess.DEVNULL, env=os.environ | {"NUMBA_CACHE_DIR": cache}
     ) as demo:
         try:
-            while not validated(port) >= GASES and time.monotonic() - began < 120:
-                time.sleep(0.1)
+            wait_for(lambda: (cycle := latest(port))[0] != RUN and cycle[1] >= GASES, "a live cycle")
             taken_s = time.monotonic() - began
             time.sleep(20)
             launcher = psutil.Process(demo.pid)

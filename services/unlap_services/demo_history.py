@@ -19,6 +19,8 @@ from unlap.simulate.scenes import site_spectra
 from unlap.simulate.shortcut import Shortcut
 from unlap.simulate.soil import Site
 
+RUN = "simulated history"
+
 _LEAST_S, _ROUND_S = 9300, 900
 """It begins on a quarter of an hour, shortly before a standard."""
 _SAMPLE_EVERY_S, _SAMPLE_AT_S = 12, 3
@@ -59,8 +61,4 @@ def _cycles(
             spectra = spectra or site_spectra(site, instrument, at, rng)
             result, peaks = shortcut.cycle(at)
             decoded = [(*one, spectrum) for one, spectrum in zip(peaks, spectra, strict=True)]
-            yield (
-                Cycle(instrument.name, "simulated history", number, at, digest, True, True, result),
-                instrument,
-                decoded,
-            )
+            yield Cycle(instrument.name, RUN, number, at, digest, True, True, result), instrument, decoded

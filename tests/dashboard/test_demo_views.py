@@ -17,6 +17,7 @@ import unlap
 from browsing import download, drag, drawn, follow, next_cycles, point, press, titles, visit, window
 from helpers import EXAMPLE, System, wait_for
 from unlap.simulate.scenes import scene_file
+from unlap_services.demo_history import RUN
 from viewer import Viewer
 
 CONDITIONS = ("147 laps", "155 laps", "163 laps")
@@ -27,7 +28,7 @@ MARKUP = "<img src=x onerror='throw 1'>"
 @pytest.fixture(scope="module")
 def soil(tmp_path_factory):
     with System(tmp_path_factory.mktemp("soil"), "demo") as system:
-        wait_for(lambda: system.get("/api/assignments")[1].get("run", "s")[0] != "s", "more than the history")
+        wait_for(lambda: system.get("/api/assignments")[1].get("run", RUN) != RUN, "more than the history")
         yield system
     assert "Traceback" not in system.log.read_text()
 
