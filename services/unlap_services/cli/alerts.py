@@ -20,7 +20,7 @@ Which = Annotated[str | None, Parameter(help="The instrument's name.")]
 def register(app: App) -> None:
     alerts = App(
         name="alerts",
-        help="List, acknowledge, silence and test alerts.\n\nExample: `unlap alerts list`",
+        help="List, acknowledge, silence and test alerts.\n\nExample: unlap alerts list",
         group="Services",
         sort_key=20,
     )
@@ -36,7 +36,7 @@ def list_(
 ) -> None:
     """Show the alerts that fire, and the last that resolved.
 
-    Example: `unlap alerts list --data unlap-data`
+    Example: unlap alerts list --data unlap-data
     """
     from unlap.bus.alerts import list_alerts
 
@@ -75,7 +75,7 @@ def list_(
 def acknowledge(alert: Id, /, *, redis: RunningRedis = None, data: Data = DATA) -> None:
     """Show others that an alert has been seen. It goes on firing until its cause is gone.
 
-    Example: `unlap alerts acknowledge 3f9a1c20be`
+    Example: unlap alerts acknowledge 3f9a1c20be
     """
     from unlap.bus import alerts
 
@@ -95,7 +95,7 @@ def silence(
 ) -> None:
     """Send no message on an alert, or on a whole instrument, for a time.
 
-    Example: `unlap alerts silence --instrument soil --for 2h`
+    Example: unlap alerts silence --instrument soil --for 2h
     """
     from unlap.bus import alerts
 
@@ -114,7 +114,7 @@ def silence(
 def close(alert: Id, /, *, redis: RunningRedis = None, data: Data = DATA) -> None:
     """Resolve an alert on an unknown that belongs there, or on an instrument or service that was retired.
 
-    Any other fires again if its cause is still there. Example: `unlap alerts close 3f9a1c20be`
+    Any other fires again if its cause is still there. Example: unlap alerts close 3f9a1c20be
     """
     from unlap.bus import alerts
 
@@ -127,7 +127,7 @@ def test(
 ) -> None:
     """Send a trial message to each URL, and say whether it arrived. Needs no running system.
 
-    Example: `unlap alerts test --notify json://localhost:8080/hook`
+    Example: unlap alerts test --notify json://localhost:8080/hook
     """
     from unlap.alerts.notice import TRIAL
     from unlap_services.alerter.receivers import open_receivers

@@ -24,7 +24,7 @@ def calibrate(
 ) -> None:
     """Fit the flight law to a table with the columns formula,lap,tof_us.
 
-    Example: `unlap calibrate $(unlap example flights) --instrument infitof --out lab.toml`
+    Example: unlap calibrate $(unlap example flights) --instrument infitof --out lab.toml
     """
     from unlap.formats.find_table import read_table
     from unlap.formats.flight_table import flights_of
@@ -60,7 +60,7 @@ def plan(
 ) -> None:
     """Choose ejection times at which every target stands clear of the others and of the dead zone.
 
-    Example: `unlap plan --instrument infitof --targets CO2+,N2O+,CH4+,O+ --conditions 3 --max-us 600`
+    Example: unlap plan --instrument infitof --targets CO2+,N2O+,CH4+,O+ --conditions 3 --max-us 600
     """
     from unlap.formats.instrument_file import format_sections, load_instrument, save_instrument
     from unlap.formats.target_list import read_targets

@@ -36,7 +36,7 @@ def hadamard(
 ) -> None:
     """Demultiplex a record, correct it for the gate's fault, and find its peaks.
 
-    Example: `unlap decode hadamard record.csv --instrument ht-tof --out spectrum.csv`
+    Example: unlap decode hadamard record.csv --instrument ht-tof --out spectrum.csv
     """
     from unlap.formats.csv_out import write_columns
     from unlap.formats.instrument_file import load_instrument
@@ -99,7 +99,7 @@ def icd(
 ) -> None:
     """Turn a pick-up trace into ions.
 
-    Example: `unlap decode icd trace.csv --instrument multum-icd --multiplier spectrum.csv --eject-us 450.3`
+    Example: unlap decode icd trace.csv --instrument multum-icd --multiplier spectrum.csv --eject-us 450.3
     """
     from unlap.formats.csv_out import write_columns
     from unlap.formats.instrument_file import load_instrument

@@ -21,7 +21,7 @@ def fault(
 ) -> None:
     """Switch a fault of a running simulation on or off, and list them all.
 
-    Example: `unlap fault voltage on`
+    Example: unlap fault voltage on
     """
     from unlap.bus.faults import list_faults, set_fault
     from unlap.simulate.faults import FAULTS

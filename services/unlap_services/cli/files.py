@@ -15,7 +15,7 @@ from unlap_services.cli.output import number, print_json, print_notes, print_pea
 def info(file: Path, /, *, reading: opt.Reading = opt.AS_STATED, json: opt.Json = False) -> None:
     """Say what a file holds.
 
-    Example: `unlap info spectrum.csv`
+    Example: unlap info spectrum.csv
     """
     from unlap.formats.read import read
 
@@ -56,7 +56,7 @@ def peaks(
 ) -> None:
     """Find the peaks of a spectrum.
 
-    Example: `unlap peaks spectrum.csv --plot peaks.html`
+    Example: unlap peaks spectrum.csv --plot peaks.html
     """
     from unlap.formats.instrument_file import load_instrument
     from unlap.formats.read import read_spectrum
@@ -100,7 +100,7 @@ def assign(
 ) -> None:
     """Give each peak its lap and m/z, from one peak table or from one spectrum for each condition.
 
-    Example: `unlap assign $(unlap example) --instrument infitof --targets CO2+,Ar+`
+    Example: unlap assign $(unlap example) --instrument infitof --targets CO2+,Ar+
     """
     from unlap.decode import decode
     from unlap.formats.instrument_file import load_instrument
@@ -135,7 +135,7 @@ def assign(
 def example(kind: Literal["peaks", "flights"] = "peaks", /) -> None:
     """Print the path of an example: times that Hondo & Toyoda (2021) measured on the infitof preset.
 
-    Example: `unlap info $(unlap example)`
+    Example: unlap info $(unlap example)
     """
     name = "hondo-2021.csv" if kind == "peaks" else "hondo-2021-flights.csv"
     print(Path(unlap.__file__).parent / "examples" / name)

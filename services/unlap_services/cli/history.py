@@ -45,7 +45,7 @@ def mark(
 ) -> None:
     """Mark a standard, a blank or a closure, now or afterwards. `end` and `cancel` act on the one going on.
 
-    Example: `unlap mark standard --for 5m --data field-1`
+    Example: unlap mark standard --for 5m --data field-1
     """
     from unlap.bus.marks import send_mark
     from unlap.model.monitoring import MAX_MARK_S
@@ -77,7 +77,7 @@ def note(
 ) -> None:
     """Add a note to the history. The trends show it.
 
-    Example: `unlap note "Changed the filament" --data field-1`
+    Example: unlap note "Changed the filament" --data field-1
     """
     from unlap.bus.marks import send_note
 
@@ -99,7 +99,7 @@ def export(
 ) -> None:
     """Write the history as CSV or mzML, also while it is being recorded. --data may be a backup.
 
-    Example: `unlap export --data field-1 --out fluxes.csv --quantity flux`
+    Example: unlap export --data field-1 --out fluxes.csv --quantity flux
     """
     from unlap_services.export import export_csv, export_mzml
 
@@ -133,7 +133,7 @@ def backup(
 ) -> None:
     """Copy the history as of this moment, also while it is being recorded.
 
-    Example: `unlap backup --data field-1 --out field-1.sqlite`
+    Example: unlap backup --data field-1 --out field-1.sqlite
     """
     _history(data).back_up(out)
     if json:

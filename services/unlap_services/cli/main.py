@@ -19,7 +19,7 @@ BAD_INPUT = 2
 app = App(
     name="unlap",
     help="Laps and m/z for every peak of a multi-turn or multi-reflection time-of-flight spectrum.\n\n"
-    "Example: `unlap demo`",
+    "Example: unlap demo",
     help_format="plaintext",  # Markdown, and importlib.metadata, would each add a sixth to every --help
     version=lambda: import_module("importlib.metadata").version("unlap"),
     default_parameter=Parameter(negative=()),
@@ -41,7 +41,7 @@ for group, commands in _COMMANDS.items():
 decode = App(
     name="decode",
     help="Decode a Hadamard record or a pick-up trace.\n\n"
-    "Example: `unlap decode hadamard record.csv --instrument ht-tof`",
+    "Example: unlap decode hadamard record.csv --instrument ht-tof",
     group="On files",
     sort_key=9,
 )

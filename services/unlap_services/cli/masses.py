@@ -28,7 +28,7 @@ def mass(
     Takes spectra or a peak table as assign does, or a table of formula,lap,tof_us,sigma_ns,condition.
     Of a table of formula,mz,mz_sigma it gives the means alone.
 
-    Example: `unlap mass $(unlap example) --instrument infitof --reference CO2+`
+    Example: unlap mass $(unlap example) --instrument infitof --reference CO2+
     """
     from unlap.formats.flight_table import flights_of, identified_table, masses_of
     from unlap.formats.instrument_file import load_instrument
@@ -83,7 +83,7 @@ def disentangle(
 ) -> None:
     """Get masses from how far peaks move between two lap counts, with no calibration (Bergmann's method).
 
-    Example: `unlap disentangle --calibrant 210.9882 --period-us 45.556 --laps 8 --shift-us 6.83898,-3.50312`
+    Example: unlap disentangle --calibrant 210.9882 --period-us 45.556 --laps 8 --shift-us 6.83898,-3.50312
     """
     from unlap.formats.target_list import read_targets
     from unlap.model.formula import ion_mz

@@ -31,7 +31,7 @@ def init(
 ) -> None:
     """Write a commented instrument file, starting from a preset.
 
-    Example: `unlap init infitof --out field-1.toml`
+    Example: unlap init infitof --out field-1.toml
     """
     from unlap.formats.instrument_template import instrument_template
     from unlap.formats.text import write_text
@@ -57,7 +57,7 @@ def check(
 
     It touches no device. The status is 2 if the file cannot be used, and 0 if there are only warnings.
 
-    Example: `unlap check field-1.toml`
+    Example: unlap check field-1.toml
     """
     from unlap.formats.instrument_file import load_instrument
     from unlap.laps.review import review_schedule

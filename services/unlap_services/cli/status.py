@@ -25,7 +25,7 @@ _Only = Annotated[str | None, Parameter(help="Only those of the instrument with 
 
 def register(app: App) -> None:
     app.command(status, group="Services", sort_key=10)
-    about = "List, retry or discard frames that could not be used.\n\nExample: `unlap dead list`"
+    about = "List, retry or discard frames that could not be used.\n\nExample: unlap dead list"
     dead = App(name="dead", help=about, group="Services", sort_key=11)
     dead.default(list_dead)
     dead.command(list_dead, name="list")
@@ -53,7 +53,7 @@ def running_bus(redis: str | None, data: Path) -> Iterator["Bus"]:
 def status(*, redis: opt.RunningRedis = None, data: opt.Data = opt.DATA, json: opt.Json = False) -> None:
     """Show each service's heartbeat, rate, backlog, latency and dead letters, and any lost cycles.
 
-    Example: `unlap status --data field-1`
+    Example: unlap status --data field-1
     """
     from unlap.bus.status import read_status
 
@@ -115,7 +115,7 @@ def list_dead(
 ) -> None:
     """List the frames that could not be used, with the reason.
 
-    Example: `unlap dead list --data field-1`
+    Example: unlap dead list --data field-1
     """
     with running_bus(redis, data) as bus:
         letters = _letters(bus, instrument)
@@ -144,7 +144,7 @@ def retry(
 ) -> None:
     """Put dead letters back on their streams, as after an upgrade.
 
-    Example: `unlap dead retry --all`
+    Example: unlap dead retry --all
     """
     from unlap.bus import dead
 
@@ -164,7 +164,7 @@ def discard(
 ) -> None:
     """Delete dead letters. Their cycles still count as lost.
 
-    Example: `unlap dead discard --all --instrument field-1`
+    Example: unlap dead discard --all --instrument field-1
     """
     from unlap.bus import dead
 

@@ -28,7 +28,7 @@ def demo(
 ) -> None:
     """Run the whole system on a simulated instrument.
 
-    Example: `unlap demo mrtof --port 5007`
+    Example: unlap demo mrtof --port 5007
     """
     from unlap.simulate.scenes import scene_file
     from unlap_dashboard.address import Address
@@ -56,7 +56,7 @@ def up(
 ) -> None:
     """Run the whole system on this machine. With no source in the instrument file, it waits for frames.
 
-    Example: `unlap up infitof --data field-1`
+    Example: unlap up infitof --data field-1
     """
     from unlap_dashboard.address import Address
     from unlap_services.cli.launcher import Launch, launch
@@ -80,7 +80,7 @@ def run(
 ) -> None:
     """Run one service. It waits for a bus that is away.
 
-    Example: `unlap run decoder --redis redis://localhost:6379`
+    Example: unlap run decoder --redis redis://localhost:6379
     """
     from unlap_services.cli.process import become_service
     from unlap_services.folders import writable_folder
@@ -129,7 +129,7 @@ def replay(
 ) -> None:
     """Send recorded files to the services as one cycle of a new run, or an archive's cycles.
 
-    Example: `unlap replay $(unlap example) --instrument infitof --redis $(cat unlap-data/bus.url)`
+    Example: unlap replay $(unlap example) --instrument infitof --redis $(cat unlap-data/bus.url)
     """
     from unlap.bus.client import Bus
     from unlap.formats.instrument_file import load_instrument
