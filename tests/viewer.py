@@ -46,6 +46,7 @@ class Viewer:
                 if '"ACK"' in part[:100]:
                     await self._write("PULL-DOC-REQ", {})
                 elif '"PULL-DOC-REPLY"' in part[:100]:
+                    await self._raise("document_ready", [])
                     await self._say({})
                 elif r"\"blocks\"" in part:
                     await self._take(part)
@@ -60,7 +61,10 @@ class Viewer:
 
     async def _say(self, message):
         entries = [["model", {"id": self._channel}], ["data", json.dumps(message | {"screen": _SCREEN})]]
-        event = {"type": "event", "name": "data_event", "values": {"type": "map", "entries": entries}}
+        await self._raise("data_event", entries)
+
+    async def _raise(self, name, entries):
+        event = {"type": "event", "name": name, "values": {"type": "map", "entries": entries}}
         await self._write(
             "PATCH-DOC", {"events": [{"kind": "MessageSent", "msg_type": "bokeh_event", "msg_data": event}]}
         )
