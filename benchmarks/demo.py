@@ -1,4 +1,4 @@
-"""How soon `unlap demo` shows a live cycle validated, and how much memory all its processes hold."""
+"""How soon `unlap demo` shows its gases validated, and how much memory all its processes hold."""
 
 import json
 import os
@@ -28,7 +28,7 @@ def latest(port: int) -> tuple[str, set[str]]:
 
 
 def start(case: str, cache: str) -> None:
-    """The history that it opens with does not count: the cycle must have gone through the services."""
+    """What it shows first is of the history that it opens with, so the first live cycle is timed too."""
     port = free_port()
     command = [sys.executable, "-m", "unlap_services", "demo", "--no-browser", "--port", str(port)]
     began = time.monotonic()
@@ -36,8 +36,10 @@ def start(case: str, cache: str) -> None:
         command, stdout=subprocess.DEVNULL, env=os.environ | {"NUMBA_CACHE_DIR": cache}
     ) as demo:
         try:
-            wait_for(lambda: (cycle := latest(port))[0] != RUN and cycle[1] >= GASES, "a live cycle")
+            wait_for(lambda: latest(port)[1] >= GASES, "the gases")
             taken_s = time.monotonic() - began
+            wait_for(lambda: (cycle := latest(port))[0] != RUN and cycle[1] >= GASES, "a live cycle")
+            live_s = time.monotonic() - began
             time.sleep(20)
             launcher = psutil.Process(demo.pid)
             held_mb = (
@@ -51,6 +53,7 @@ def start(case: str, cache: str) -> None:
         "20 s, 1.5 GB",
         taken_s <= 20 and held_mb <= 1500,
     )
+    report("  in a live cycle", f"after {live_s:.1f} s", "20 s", live_s <= 20)
 
 
 if __name__ == "__main__":
