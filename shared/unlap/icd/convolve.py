@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # which loads scipy.signal, a second's work, only on its first use
 
 from unlap.icd.result import DecodedTrace, TraceIon, trace_setup
 from unlap.model.arrays import Floats, Records, kernel
@@ -27,15 +27,17 @@ def remove_baseline(values: Floats, bin_ns: float) -> tuple[Floats, float]:
     pass, so this takes three times that.
     """
     slopes = np.diff(values, prepend=values[0])
-    slopes -= ndimage.median_filter(slopes, 2 * round(10 * _AVERAGE_NS / bin_ns) + 1, mode="nearest")
+    slopes -= scipy.ndimage.median_filter(slopes, 2 * round(10 * _AVERAGE_NS / bin_ns) + 1, mode="nearest")
     noise = robust_spread(slopes) / np.sqrt(2)
     steep = np.abs(slopes) > max(3 * np.sqrt(2) * noise, 1e-5 * float(np.abs(slopes).max()))
-    quiet = np.flatnonzero(~ndimage.maximum_filter1d(steep, 2 * round(_MARGIN_NS / bin_ns) + 1))
+    quiet = np.flatnonzero(~scipy.ndimage.maximum_filter1d(steep, 2 * round(_MARGIN_NS / bin_ns) + 1))
     baseline = (
         np.interp(np.arange(values.size), quiet, values[quiet]) if quiet.size else np.zeros(values.size)
     )
     for _ in range(_AVERAGES):
-        baseline = ndimage.uniform_filter1d(baseline, 2 * round(_AVERAGE_NS / bin_ns) + 1, mode="nearest")
+        baseline = scipy.ndimage.uniform_filter1d(
+            baseline, 2 * round(_AVERAGE_NS / bin_ns) + 1, mode="nearest"
+        )
     return values - baseline, float(noise)
 
 
@@ -100,7 +102,7 @@ def convolve_trace(
 def _maxima(amounts: Floats, periods_us: Floats, noise: float) -> list[tuple[float, float, float]]:
     """Period, width and height of each maximum that stands at least twice as high as its surroundings."""
     least = max(2 * noise, 1e-4 * float(amounts.max(initial=0)), 1e-300)
-    at, facts = signal.find_peaks(
+    at, facts = scipy.signal.find_peaks(
         amounts, height=least, prominence=least, width=0, wlen=amounts.size // 50 + 9
     )
     step_us, found = periods_us[1] - periods_us[0] if periods_us.size > 1 else 0, []

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-from scipy import constants, stats
+import scipy  # which loads scipy.stats, a second's work, only on its first use
 
 from unlap.model.arrays import Bools, Floats, number_or_none
 from unlap.model.errors import InputError
@@ -99,7 +99,7 @@ def calibrate(flights: Sequence[Flight], instrument: Instrument | None = None) -
     ]
     warnings += _warnings(residuals, fit, design, analyzer)
     # An ion of m/z 1 covers a lap's length L in b, so its energy per charge is u (L / b)^2 / 2e.
-    per_m2 = constants.atomic_mass / (2 * constants.e) / (b_us * 1e-6) ** 2 if b_us else None
+    per_m2 = scipy.constants.atomic_mass / (2 * scipy.constants.e) / (b_us * 1e-6) ** 2 if b_us else None
     length_m = analyzer.lap_length_m if analyzer else None
     return Calibration(
         a_us=a_us,
@@ -164,7 +164,8 @@ def _without_outliers(design: Floats, times: Floats, least: float) -> Bools:
         if not _is_determined(design[rest]) or not (fit := _solve(design[rest], times[rest])).freedom:
             return 0.0
         error = abs(times[i] - design[i] @ fit.values) / np.sqrt(1 + design[i] @ fit.spread @ design[i])
-        return float(error / max(fit.scatter, least) / stats.t.isf(_FALSE_ALARMS / 2 / count, fit.freedom))
+        limit = scipy.stats.t.isf(_FALSE_ALARMS / 2 / count, fit.freedom)
+        return float(error / max(fit.scatter, least) / limit)
 
     rng, middle = np.random.default_rng(0), (count + size) // 2
     subsets = [

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal, special
+import scipy  # which loads scipy.signal, a second's work, only on its first use
 
 from unlap.model.arrays import Floats
 from unlap.model.instrument import Hadamard
@@ -37,7 +37,7 @@ def transmission(setup: Hadamard, phases: int, fault: GateFault) -> Floats:
             passed[k] = state + (level - state) * times[state] * (1 - kept[state])
             level = state + (level - state) * kept[state]
     memory = np.exp(-bin_ns / fault.recovery_ns)
-    used = signal.lfilter([0, 1 - memory], [1, -memory], np.tile(wanted, 2))[wanted.size :]
+    used = scipy.signal.lfilter([0, 1 - memory], [1, -memory], np.tile(wanted, 2))[wanted.size :]
     return np.asarray(fault.leak + (1 - fault.leak) * passed * (1 - fault.depletion * used))
 
 
@@ -46,6 +46,6 @@ def expected_record(gate: Floats, bin_ns: float, tof_us: Floats, counts: Floats,
     spectrum = np.zeros(gate.size)
     for place, count, width in zip(tof_us * 1e3 / bin_ns, counts, fwhm_ns / bin_ns / 2.355, strict=True):
         bins = np.arange(int(place - 6 * width) - 1, int(place + 6 * width) + 3)
-        shares = special.ndtr((bins + 0.5 - place) / width) - special.ndtr((bins - 0.5 - place) / width)
-        np.add.at(spectrum, bins % gate.size, count * shares)
+        ends, starts = (scipy.special.ndtr((bins + side - place) / width) for side in (0.5, -0.5))
+        np.add.at(spectrum, bins % gate.size, count * (ends - starts))
     return np.asarray(np.fft.irfft(np.fft.rfft(spectrum) * np.fft.rfft(gate), gate.size).clip(0))

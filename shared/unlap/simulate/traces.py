@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal, special
+import scipy  # which loads scipy.signal, a second's work, only on its first use
 
 from unlap.model.arrays import Floats
 from unlap.model.instrument import Instrument
@@ -41,12 +41,12 @@ def pickup_trace(
         blur_us = np.hypot(how.edge * tube_us, how.widening_ns * 1e-3 * laps)
         near = np.flatnonzero(np.abs(offset_us) < tube_us / 2 + 6 * blur_us)
         entered, left = (
-            special.ndtr((offset_us[near] + side * tube_us / 2) / blur_us[near]) for side in (1, -1)
+            scipy.special.ndtr((offset_us[near] + side * tube_us / 2) / blur_us[near]) for side in (1, -1)
         )
         charge[near] += count * (1 - how.loss) ** laps[near] * (entered - left)
     for share, time_ns in ((1.0, how.amplifier_ns), (-how.undershoot, 300.0)):
         kept = np.exp(-how.step_ns / fine / max(time_ns, 1e-9))
-        charge = share * signal.lfilter([1 - kept], [1, -kept], charge) + charge * (share <= 0)
+        charge = share * scipy.signal.lfilter([1 - kept], [1, -kept], charge) + charge * (share <= 0)
     times_us, charge = times_us[::fine], charge[::fine]
     baseline = how.ringing * np.sin(2 * np.pi * times_us / how.ringing_us) * np.exp(-times_us / 40)
     volts = (
