@@ -1,4 +1,4 @@
-# The whole system in containers. It needs BUS_PASSWORD and UNLAP_PASSWORD: see docs/deploying.md.
+# The whole system in containers. It needs BUS_PASSWORD and UNLAP_PASSWORD: see docs/how-to/deploying.md.
 name: unlap
 
 x-environment: &environment

@@ -38,7 +38,7 @@ def output(program, *arguments, environment=None, **options):
     environment.pop("PYTHONPATH", None)
     environment["PATH"] += f"{os.pathsep}{Path(sys.prefix, 'tools/bin')}"
     found = shutil.which(program, path=environment["PATH"])
-    skip_unless(found, f"{program} is not installed: see `make tools` in docs/developing.md")
+    skip_unless(found, f"{program} is not installed: see `make tools` in docs/developers/developing.md")
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | options
     done = subprocess.run([found, *arguments], env=environment, text=True, timeout=900, **options)
     assert done.returncode == 0, f"{done.stdout}{done.stderr}"

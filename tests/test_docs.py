@@ -26,7 +26,7 @@ from unlap_services.cli.main import app
 from unlap_services.cli.support.process import GUIDED, SUPERVISED
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 ONLY_PARSED = re.compile(r"unlap (up|run|demo)\b|--notify|://|\b(URL|ID)\b")
 NEEDS_SHELL = re.compile(
     r"^[A-Z_]+=|[$*|<>&]|unlap replay"
@@ -128,7 +128,7 @@ class TestBesideARunningSystem:
 
 
 def test_the_reference_lists_every_command_and_variable():
-    reference = (ROOT / "docs/commands.md").read_text()
+    reference = (ROOT / "docs/reference/commands.md").read_text()
     source = "".join(path.read_text() for path in ROOT.glob("[ds]*/**/*.py"))
     variables = set(re.findall(r'"(UNLAP_[A-Z_]+)"', source)) - {GUIDED, SUPERVISED}  # the launcher's own
     names = [" ".join(words) for words in commands(app) if words]

@@ -1,4 +1,4 @@
-# It needs KEDA, and a secret named unlap: see docs/deploying.md.
+# It needs KEDA, and a secret named unlap: see docs/how-to/deploying.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: unlap

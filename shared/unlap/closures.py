@@ -76,7 +76,7 @@ def chamber_fluxes(
 
     Args:
         table: A file, a DataFrame or a dictionary of columns: `closure`, `time_s`, and one such as
-            `CO2 (ppm)` for each gas. docs/fluxes.md lists the optional ones.
+            `CO2 (ppm)` for each gas. docs/how-to/fluxes.md lists the optional ones.
         volume_l: With `area_m2`, `temperature_c` and `pressure_kpa`, it stands in where the table has none.
         unit: Of all fluxes, such as "umol/m2/s", or of each gas, as in {"N2O": "ug N/m2/h"}.
         fit: "auto", "linear" or "saturating".

@@ -1,4 +1,4 @@
-"""Runs the command with the example of docs/views.md in the menu, and prints when its widgets are freed."""
+"""Runs the command with the manual's example view in the menu, and prints when its widgets are freed."""
 
 import re
 import weakref
@@ -7,7 +7,7 @@ from pathlib import Path
 from unlap_dashboard.views import menu
 from unlap_services.cli.main import main
 
-page = (Path(__file__).parents[2] / "docs/views.md").read_text(encoding="utf-8")
+page = (Path(__file__).parents[2] / "docs/developers/views.md").read_text(encoding="utf-8")
 example = {}
 exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], example)
 

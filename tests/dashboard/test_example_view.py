@@ -1,4 +1,4 @@
-"""The example of docs/views.md, with its Panel widgets, in Chromium."""
+"""The example of docs/developers/views.md, with its Panel widgets, in Chromium."""
 
 import json
 import re

@@ -1,1 +1,1 @@
-"""This package holds the HTTP server and the state that the views read. See docs/views.md."""
+"""This package holds the HTTP server and the state that the views read. See docs/developers/views.md."""

@@ -1,4 +1,4 @@
-"""Answers the HTTP routes that programs use. See docs/routes.md."""
+"""Answers the HTTP routes that programs use. See docs/reference/routes.md."""
 
 import heapq
 import itertools

@@ -1,4 +1,4 @@
-"""Defines what every view is. See docs/views.md."""
+"""Defines what every view is. See docs/developers/views.md."""
 
 from typing import ClassVar
 

@@ -1,4 +1,4 @@
-"""Writes and reads the archive of a bridge's raw frames. docs/frames.md gives the layout."""
+"""Writes and reads the archive of a bridge's raw frames. docs/reference/frames.md gives the layout."""
 
 import logging
 import math

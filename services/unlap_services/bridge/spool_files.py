@@ -1,6 +1,6 @@
 """A spool's folder holds a file for each cycle, and the list of lost ones.
 
-docs/frames.md gives the layout.
+docs/reference/frames.md gives the layout.
 """
 
 import json

@@ -142,7 +142,8 @@ def calibrate(
 ) -> Calibration:
     """Fit the flight law to `flights` of known ions and laps. Outliers are named and left out.
 
-    The flights of a calibration sheet, with no lap and after many, are weighed as docs/isobars.md describes.
+    The flights of a calibration sheet, with no lap and after many, are weighed as
+    docs/how-to/isobars.md describes.
 
     Args:
         flights: Those that `read_flights` gives for a table or a sheet.

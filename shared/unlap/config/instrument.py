@@ -176,7 +176,7 @@ class Icd(Section):
 
 
 class Instrument(Section):
-    """All that an instrument file describes. docs/instrument.md lists every key with its unit.
+    """All that an instrument file describes. docs/reference/instrument.md lists every key with its unit.
 
     Args:
         name: The name under which its results are kept.

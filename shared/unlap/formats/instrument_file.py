@@ -34,7 +34,7 @@ def preset_path(name: str) -> Path:
 def load_instrument(file_or_preset: PathLike) -> Instrument:
     """Load an instrument, where `file_or_preset` is the path of its file or the name of a preset.
 
-    docs/instrument.md lists the keys and the presets.
+    docs/reference/instrument.md lists the keys and the presets.
 
     >>> unlap.load_instrument("infitof").analyzer.mz_range
     (12.0, 50.0)

@@ -1,4 +1,4 @@
-"""Finds, for a cycle's acquisitions, the one set of ions that explains them. See docs/methods.md."""
+"""Finds the one set of ions that explains a cycle's acquisitions. See docs/theory/assignment.md."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Finds the detector's echoes: a share of every peak, repeated after a fixed delay (docs/methods.md, Eq. 7).
+"""Finds the detector's echoes: a share of every peak, repeated after a fixed delay (Eq. 7).
 
 An echo is a cluster in (delay, ratio) over pairs of peaks, with no strong peak that lacks it. An isobar's
 distance from its neighbour grows with the flight time, and it follows one peak only.

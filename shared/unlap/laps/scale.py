@@ -1,4 +1,4 @@
-"""Finds the scale of the m/z axis from the pattern of known ions as a whole (docs/methods.md, Eq. 13).
+"""Finds the scale of the m/z axis from the pattern of known ions as a whole (Eq. 13).
 
 A change of scale moves every condition alike, so agreement between conditions cannot show it, and it is often
 larger than the gap between isobars, so the nearest peak cannot either. Every scale that puts a target, or an

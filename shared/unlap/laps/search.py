@@ -1,4 +1,4 @@
-"""Finds every m/z on which peaks agree, and weighs it by its likelihood ratio (docs/methods.md, Eq. 5).
+"""Finds every m/z on which peaks agree, and weighs it by its likelihood ratio (Eq. 5).
 
 A hypothesis says that an ion of some m/z is there. Its weight is the odds of that against its peaks
 being unexplained ones: the prior for such an ion, times each condition's likelihood ratio.

@@ -1,7 +1,8 @@
 """Holds the constants of the assignment that matter most, in one record, each with its origin.
 
-"Measured" constants come from the table of real analyzers in docs/methods.md. "Simulated" ones were chosen on
-simulated samples. benchmarks/tuning.py sets each to a contrary value and shows what is then lost.
+"Measured" constants come from the table of real analyzers in docs/theory/assignment.md. "Simulated" ones
+were chosen on simulated samples. benchmarks/tuning.py sets each to a contrary value and shows what is then
+lost.
 """
 
 from typing import NamedTuple

@@ -76,7 +76,7 @@ class Scale:
 class Departure:
     """One way in which the analyzer differed from its instrument file in this cycle.
 
-    docs/assigning.md lists each `kind` and its `unit`. `sigma` is the uncertainty of `value`.
+    docs/how-to/assigning.md lists each `kind` and its `unit`. `sigma` is the uncertainty of `value`.
 
     >>> instrument, air = unlap.load_instrument("infitof"), {"N2+": 1e5, "O2+": 3e4, "Ar+": 2e4, "N+": 2e4}
     >>> cycle = unlap.simulate_spectra(instrument, air, eject_us=[140, 190, 270], roughness=1)

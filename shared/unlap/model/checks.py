@@ -8,7 +8,7 @@ Verdict = Literal[
     "first", "good", "step", "new cylinder", "other certificate",
     "air", "ends in air", "differs", "unexplained", "no internal", "no peaks", "contaminated",
 ]  # fmt: skip
-"""A run with one of the first five verdicts is used. docs/standards.md says what each means."""
+"""A run with one of the first five verdicts is used. docs/how-to/standards.md says what each means."""
 
 USED = ("first", "good", "step", "new cylinder", "other certificate")
 QUIET = USED[:-1]

@@ -57,14 +57,14 @@ NoteCode = Literal[
     "mass_extrapolated",
     "other",
 ]
-"""docs/commands.md says what each code means."""
+"""docs/reference/commands.md says what each code means."""
 
 
 class Note(str):
     """A note is a string that also has a `code`. Its wording may change between releases, and its code stays.
 
     Args:
-        code: One of the codes that docs/commands.md lists.
+        code: One of the codes that docs/reference/commands.md lists.
         text: The sentence that a person reads.
 
     >>> note = unlap.Note("cut_short", "run.csv: its last line is cut short")

@@ -99,7 +99,7 @@ class Peaks(Tabular):
         sigma_ns: Their standard uncertainties, in nanoseconds.
         fwhm_ns: The full widths at half maximum, in nanoseconds.
         intensity: The areas, as sums over samples, with the uncertainties `intensity_sigma`.
-        flags: For each peak, words such as "saturated". docs/commands.md lists them.
+        flags: For each peak, words such as "saturated". docs/reference/commands.md lists them.
         window_us: The span that was recorded. It tells a missing peak from one that could not be seen.
         detection_limit: The least area that would have been found, which serves the same end.
         notes: What the reader or the peak finder assumed or doubts.

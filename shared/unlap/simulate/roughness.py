@@ -1,6 +1,6 @@
 """The ways in which a real analyzer departs from its instrument file, in sizes and shapes that vary by seed.
 
-The ranges are those of the table "Real analyzers" in docs/methods.md, which gives their origins.
+The ranges are those of the table "Real analyzers" in docs/theory/assignment.md, which gives their origins.
 """
 
 from dataclasses import dataclass, replace
@@ -86,7 +86,7 @@ class Roughness:
 def draw_roughness(
     rng: np.random.Generator, analyzer: Analyzer, size: float = 1.0, foreign: Foreign | None = None
 ) -> Roughness:
-    """Draw every departure at once, each from its range in the table "Real analyzers" of docs/methods.md.
+    """Draw every departure at once, each from its range on real analyzers.
 
     `size` multiplies them all, and `foreign` adds a fault of that kind.
     """

@@ -33,7 +33,8 @@ def simulate_spectra(
         ions: The expected counts of each ion, by its formula or by its m/z in Da/e.
         eject_us: An ejection time for each condition, in microseconds. By default, the instrument's own.
         pickup: Whether to add a pick-up trace as the last acquisition. That needs an [icd] section.
-        roughness: 0 is an ideal analyzer. 1 adds all the departures of a real one that docs/methods.md lists.
+        roughness: 0 is an ideal analyzer. 1 adds all the departures of a real one that
+            docs/theory/assignment.md lists.
         seed: The same seed gives the same analyzer and the same noise.
 
     >>> instrument = unlap.load_instrument("infitof")

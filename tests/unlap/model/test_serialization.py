@@ -70,6 +70,8 @@ def test_a_readers_note_reaches_the_json_with_its_code(cli, tmp_path):
 
 
 def test_the_manual_lists_every_code():
-    table = (Path(__file__).parents[3] / "docs/commands.md").read_text().partition("## Note codes")[2]
+    table = (
+        (Path(__file__).parents[3] / "docs/reference/commands.md").read_text().partition("## Note codes")[2]
+    )
     listed = re.findall(r"`(\w+)`", " ".join(row.split("|")[1] for row in table.splitlines() if "|" in row))
     assert sorted(listed) == sorted(get_args(NoteCode))

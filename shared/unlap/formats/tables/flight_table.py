@@ -55,7 +55,7 @@ def sheet_at(path: PathLike) -> list[Flight] | None:
 def read_flights(path: PathLike) -> list[Flight]:
     """Read the table at `path`, with the columns `formula,lap,tof_us` and optionally `sigma_ns`.
 
-    It may also be a two-reference calibration sheet, as docs/isobars.md describes.
+    It may also be a two-reference calibration sheet, as docs/how-to/isobars.md describes.
 
     >>> unlap.read_flights(unlap.example_path("flights"))[0].tof_us
     125.3506

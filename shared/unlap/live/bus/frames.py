@@ -1,4 +1,4 @@
-"""Frames are versioned msgpack maps, with arrays as little-endian bytes. docs/frames.md gives the layout."""
+"""Frames are versioned msgpack maps, with arrays as little-endian bytes. See docs/reference/frames.md."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -40,7 +40,7 @@ class ClosureFit:
 
     value: float
     sigma: float
-    flag: str  # one of those in docs/fluxes.md
+    flag: str  # one of those in docs/how-to/fluxes.md
     model: Literal["linear", "saturating"] = "linear"
     points: int = 0  # how many the fit rests on
     r2: float = np.nan

@@ -26,7 +26,7 @@ class Flux:
 
     Attributes:
         model: "linear" or "saturating".
-        flag: "good", or what is doubtful, as docs/fluxes.md lists.
+        flag: "good", or what is doubtful, as docs/how-to/fluxes.md lists.
         detection_limit: The least detectable flux, in `unit`.
         points: How many points the fit rests on. `r2` is the share of their variance that it explains.
         precision: That of one point, in the concentration's unit.

@@ -1,1 +1,4 @@
-"""From the cycles behind a chromatograph to one area for each gas and injection. See docs/injections.md."""
+"""This package turns the cycles behind a chromatograph into one area for each gas and injection.
+
+See docs/how-to/injections.md.
+"""

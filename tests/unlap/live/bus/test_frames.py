@@ -25,7 +25,7 @@ PEAKS = Peaks(
 LADDERS = Ladders(np.array([1, 2]), np.array([5, 6]), np.array([[0, 1, 4]]))
 FRAME = encode(AcquisitionFrame(HEADER, Condition.at(9), 2, Spectrum(1, 2, np.arange(9.0)), PEAKS, LADDERS))
 
-# Version 1 as docs/frames.md gives it. Other people's bridges send this, so it must be read for good.
+# Version 1, as in docs/reference/frames.md. Other people's bridges send this, so it must always be read.
 VERSION_1 = {
     "version": 1,
     "kind": "acquisition",
