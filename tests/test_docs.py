@@ -22,7 +22,7 @@ from event_runs import simulate_run, write_events
 from helpers import EXAMPLE, System, wait_for
 from unlap.formats.instrument_file import preset_path
 from unlap.simulate.scenes import scene_file, simulate_cycle
-from unlap_services.cli.main import app
+from unlap_services.cli.main import app, main
 from unlap_services.cli.support.process import GUIDED, SUPERVISED
 
 ROOT = Path(__file__).parent.parent
@@ -73,8 +73,14 @@ def samples(tmp_path_factory):
 
 
 @pytest.fixture
-def folder(samples, tmp_path, monkeypatch):
-    shutil.copytree(samples, tmp_path, dirs_exist_ok=True)
+def folder(samples, page, tmp_path, monkeypatch):
+    if not any(line.startswith("unlap example ") for line in command_lines(page)):
+        shutil.copytree(samples, tmp_path, dirs_exist_ok=True)
+    elif blocks("python", [page]):
+        monkeypatch.chdir(tmp_path)
+        for line in command_lines(page):
+            if line.startswith("unlap example "):
+                main(shlex.split(line, comments=True)[1:])
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
