@@ -4,7 +4,7 @@ LOWEST := .venv/lowest
 # All cores, with each file in one process and the files in their own order. ARGS='-n 0' runs one process.
 PARALLEL := -n logical --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-files test-installs test-lowest lint benchmark install tools pins
+.PHONY: demo test test-files test-installs test-lowest lint docs benchmark install tools pins
 
 demo: install
 	$(BIN)/unlap demo $(ARGS)
@@ -35,6 +35,11 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site that works offline. Any warning, such as a broken link or anchor, fails the build.
+docs: install
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/manual $(ARGS)
+	@echo "Open $(CURDIR)/build/manual/index.html"
 
 benchmark: install
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[benchmark]'

@@ -162,5 +162,16 @@ def test_links(page):
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / file if file else page
         assert target.exists()
+        if page != PAGES[0] and target.suffix == ".md":
+            assert target.resolve().is_relative_to(ROOT / "docs"), "the site holds only the pages in docs/"
         headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE) if anchor else [""]
         assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+
+def test_the_index_links_to_every_page():
+    """The site's navigation is made from the first cell of each row."""
+    docs = ROOT / "docs"
+    listed = re.findall(r"^\| \[.*?\]\((.*?)\)", (docs / "index.md").read_text(), re.MULTILINE)
+    pages = [path for path in docs.rglob("*.*") if path.suffix in (".md", ".ipynb")]
+    pages = [path for path in pages if not path.parent.name.startswith(".")]
+    assert sorted(["index.md", *listed]) == sorted(path.relative_to(docs).as_posix() for path in pages)
