@@ -6,4 +6,4 @@ resources: [bus.yaml, workers.yaml, history.yaml, scaling.yaml]
 images:
   - name: unlap
     newName: your-registry/unlap  # where you pushed the image
-    newTag: "0.1.0"
+    newTag: "0.2.0"

@@ -38,6 +38,7 @@ def test_the_public_names_are_the_listed_ones():
 
 def test_the_version_is_the_packages():
     assert unlap.__version__ == tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert f"\nversion: {unlap.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_the_library_loads_neither_redis_nor_panel():
