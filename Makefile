@@ -1,12 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The build would compile the kernels with the newest numba. `unlap compile` does it with the installed one.
+export UNLAP_COMPILE := 0
 LOWEST := .venv/lowest
 # All cores, with each file in one process and the files in their own order. ARGS='-n 0' runs one process.
 PARALLEL := -n logical --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-files test-installs test-lowest lint docs benchmark install tools pins
 
-demo: install
+demo: .venv/runnable
 	$(BIN)/unlap demo $(ARGS)
 
 # The browser tests use the system's Chromium, or else Playwright's. With neither, they say so and skip.
@@ -47,11 +49,22 @@ benchmark: install
 
 install: .venv/installed
 
-.venv/installed: pyproject.toml constraints.txt
+define INSTALL
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "unlap needs Python 3.11 or newer: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
-	touch $@
+	@echo 'Installing unlap and its dependencies into .venv, which takes a minute or two.'
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable $(1)
+	$(BIN)/unlap compile
+	touch .venv/runnable $@
+endef
+
+# Only what unlap needs to run.
+.venv/runnable: pyproject.toml constraints.txt
+	$(call INSTALL,.)
+
+# The same, with the development tools.
+.venv/installed: pyproject.toml constraints.txt
+	$(call INSTALL,'.[dev]')
 
 # The verifiers of deploy/, and Python 3.13 if there is none. Tests look for them here and on the PATH.
 tools: .venv/tools/installed

@@ -46,15 +46,15 @@ def image(request, tmp_path_factory):
 def test_assign_and_demo(way, image, page, tmp_path, monkeypatch):
     program = image / "unlap/bin/unlap"
     monkeypatch.chdir(tmp_path)
-    for name in ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE"):  # pip compiled nothing
+    for name in ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE", "UNLAP_COMPILE"):
         monkeypatch.delenv(name, raising=False)
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(image / "cache"))
     monkeypatch.setattr(helpers, "UNLAP", [program])
     if way == "git":
         output(program.with_name("pip"), "uninstall", "--yes", "unlap")
-        output(program.with_name("pip"), "install", f"git+{ROOT.as_uri()}")
-    for source in image.glob("unlap/lib/*/site-packages/unlap/**/*.py"):
-        os.utime(source, (0, 0))  # so that the second install finds the kernels that the first compiled
+        shutil.rmtree(next(image.glob("unlap/lib/*/site-packages/unlap")))  # what `unlap compile` left
+        pins = dict.fromkeys(("PIP_CONSTRAINT", "PIP_BUILD_CONSTRAINT"), str(ROOT / "constraints.txt"))
+        output(program.with_name("pip"), "install", f"git+{ROOT.as_uri()}", environment=pins)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(cache := tmp_path / "cache"))
 
     with System(tmp_path, "demo") as demo:
         wait_for(lambda: demo.cycles("soil"), "a cycle", 180)
@@ -69,3 +69,4 @@ def test_assign_and_demo(way, image, page, tmp_path, monkeypatch):
     ions = json.loads(output(program, "assign", example, *options))["ions"]
     laps = [peak["lap"] for ion in ions if ion["formula"] for peak in ion["peaks"]]
     assert laps == PUBLISHED_LAPS["CO2+"]
+    assert not list(cache.glob("*/[!.]*")), "the installation lacked these kernels"

@@ -15,9 +15,10 @@ from cyclopts import App, CycloptsError, Parameter
 from unlap.model.errors import UnlapError
 from unlap_services.cli.support.logs import is_logging_json
 from unlap_services.cli.support.output import plain, without_secrets
-from unlap_services.cli.support.progress import progress_line
+from unlap_services.cli.support.progress import note_compiling, progress_line
 
 BAD_INPUT = 2  # the exit status for any error that the user can mend
+_YOUNG_OBJECTS = 30_000  # between collections of garbage; at the usual 700 they slow the imports by a fifth
 
 app = App(
     name="unlap",
@@ -31,7 +32,7 @@ app = App(
 _GROUPS = {
     "On files": ("info", "peaks", "events", "assign", "identify", "flux", "example", "decode"),
     "Setting up, and precise masses": ("init", "check", "calibrate", "plan", "mass", "disentangle"),
-    "Services": ("demo", "up", "run", "replay", "status", "dead", "alerts", "fault"),
+    "Services": ("demo", "up", "run", "replay", "status", "dead", "alerts", "fault", "compile"),
     "The history": ("mark", "note", "readings", "emissions", "accumulate", "export", "backup"),
     "Correcting the past": ("reprocess", "runs"),
 }
@@ -48,6 +49,9 @@ for group, names in _GROUPS.items():
 def main(arguments: Sequence[str] | None = None) -> None:
     if arguments is None:  # the process ends with this call, and a last collection would take 0.3 s
         atexit.register(gc.freeze)
+        if not set(sys.argv[1:2]) & set(_GROUPS["Services"]):
+            gc.set_threshold(_YOUNG_OBJECTS)
+            note_compiling()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

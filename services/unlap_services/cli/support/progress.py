@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TextIO
 
-from unlap.model.progress import LOG, report_step
-from unlap_services.cli.support.output import plain
+from unlap.model.progress import KERNEL_LOG, LOG, report_step
+from unlap_services.cli.support.output import plain, print_notes
 
 QUIET_S = 2.0  # the line appears once the command has printed nothing for this long
 _REDRAW_S = 0.25
@@ -18,6 +18,17 @@ _REDRAW_S = 0.25
 
 def report_reading(share: float) -> None:
     report_step(f"reading, {share:.0%} done" if share < 1 else "working")
+
+
+def note_compiling() -> None:
+    """From now on, print a note if the process has to compile, also where there is no terminal."""
+    KERNEL_LOG.setLevel(logging.INFO)
+    KERNEL_LOG.addHandler(_Notes())
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print_notes([record.getMessage()])
 
 
 @contextmanager
