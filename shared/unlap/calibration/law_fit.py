@@ -143,7 +143,7 @@ def calibrate(
     """Fit the flight law to `flights` of known ions and laps. Outliers are named and left out.
 
     The flights of a calibration sheet, with no lap and after many, are weighed as
-    docs/how-to/isobars.md describes.
+    docs/theory/flight-law.md describes.
 
     Args:
         flights: Those that `read_flights` gives for a table or a sheet.

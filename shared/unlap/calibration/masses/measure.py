@@ -45,7 +45,7 @@ def measure_masses(
     shape_us: Sequence[float] = (),
     correction_ppm: Sequence[float] = (),
 ) -> Masses:
-    """Measure masses against one or two reference ions, with an itemised error. See docs/how-to/isobars.md.
+    """Measure masses against one or two reference ions, with an itemised error. See docs/theory/masses.md.
 
     Args:
         data: A spectrum, its peaks or summed runs. Or several in order of time, in a list or by name in a

@@ -1,4 +1,4 @@
-"""This package names the isobars of one spectrum at a known lap count. See docs/how-to/isobars.md.
+"""This package names the isobars of one spectrum at a known lap count. See docs/theory/isobars.md.
 
 The prior's weights are rules of thumb. benchmarks/isobars.py checks the probabilities that follow from them
 on simulated spectra whose species are chosen by other rules.

@@ -47,7 +47,7 @@ def identify(
     drift_ppm: float = DRIFT_PPM,
     peaks: Peaks | None = None,
 ) -> Identification:
-    """Rank what each peak could be, under one drift that all share. docs/how-to/isobars.md gives the method.
+    """Rank what each peak could be, under one drift that all share. docs/theory/isobars.md gives the method.
 
     Args:
         spectrum: One spectrum, or its peaks.
