@@ -1,11 +1,16 @@
-"""The recorder writes every result and event to the history once, with a receipt for the bridge."""
+"""The recorder writes every result and event to the history once, with a receipt for the bridge.
+
+Results that wait are written in groups, each with one sync to the disk. Their receipts follow that sync.
+"""
 
 import logging
 import math
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 
 from unlap.config.monitoring import History
@@ -16,14 +21,14 @@ from unlap.live.bus.consumer import Consumer, Delivery
 from unlap.live.bus.events import Event, decode_event, encode_event, for_alerter
 from unlap.live.bus.frames import FrameError, decode_result, parsing_frame
 from unlap.live.bus.keys import Stream, receipt
-from unlap.live.bus.scripts import remember
+from unlap.live.bus.scripts import Write, remember
 from unlap.live.bus.status import report_losses
 from unlap.live.history.connection import HistoryError
 from unlap.live.history.losses import Lost, by_reason
 from unlap.live.history.reader import HistoryReader
 from unlap.live.history.rows import StoredCycle
 from unlap.live.recording.keeping import SpectrumKeeper
-from unlap.live.recording.recording import Recorded, Recording
+from unlap.live.recording.recording import NewCycle, Recorded, Recording
 from unlap.model.closures import Closure
 from unlap.model.marks import AccumulateCommand, Exclusion, InjectionCommand, MarkCommand, check_note
 from unlap.model.origin import Origin
@@ -34,9 +39,11 @@ from unlap_services.gauge import Gauge, gauging
 from unlap_services.heartbeat import heartbeat_figures
 from unlap_services.worker import consume
 
-_REPORT_S = 2.0  # between reports of the losses
+_REPORT_S, _REPEAT_S = 2.0, 30.0  # between counts of the losses, and between reports of an unchanged count
 # The longest stretch of settling, and the pauses when it is done or has failed.
 _TURN_S, _REST_S, _REST_AFTER_ERROR_S = 0.05, 0.5, 60.0
+# Once so many results come in a group, each stretch of settling is followed by a pause so many times as long.
+_BEHIND, _REST_WHEN_BEHIND = 16, 19
 
 log = logging.getLogger("unlap")
 
@@ -49,7 +56,11 @@ class Recorder:
         folder = recording.history.path.parent
         self.gauge = Gauge("history", None, folder, HistoryReader(folder).size_bytes)
         self.corrector = Corrector(recording.history)
+        self._losses: dict[str, dict[str, int]] = {}
+        self._period: object = None  # in which those losses were reported
+        self._largest_group = 0  # since the last stretch of settling
         self._bounds: dict[str, History] = {}
+        self._injected: dict[str, float] = {}  # the last injection that each instrument's cycles told of
         self._inherited: set[tuple[str, str, str]] = set()
         self._repeating: set[tuple[str, str]] = set()
 
@@ -57,7 +68,19 @@ class Recorder:
         if delivery.stream == Stream.EVENTS:
             self._take_event(delivery, decode_event(delivery.data))
         else:
-            self._take_result(delivery)
+            self.take_results([delivery])
+
+    def take_results(self, deliveries: Sequence[Delivery]) -> None:
+        """Record results in one transaction, and only then acknowledge them."""
+        self._largest_group = max(self._largest_group, len(deliveries))
+        cycles = [self._read(delivery) for delivery in deliveries]
+        outcomes = zip(deliveries, cycles, self._recording.record_group(cycles), strict=True)
+        for _, own in groupby(outcomes, lambda outcome: outcome[0].instrument):
+            finished, writes = [], []
+            for delivery, new, recorded in own:
+                finished.append(delivery)
+                writes += self._follow_up(new, recorded)
+            self._consumer.finish(finished, writes=writes)
 
     def between_frames(self) -> None:
         self._report()
@@ -75,20 +98,27 @@ class Recorder:
 
     def _report(self) -> None:
         """Report the losses at intervals, since the bus may lose its copy and a gap may become a loss."""
-        if time.monotonic() - self._reported >= _REPORT_S:
-            for instrument in self._consumer.instruments:
-                report_losses(
-                    self._consumer.bus, instrument, by_reason(self._recording.history.losses(instrument))
-                )
-            self._reported = time.monotonic()
+        now = time.monotonic()
+        if now - self._reported < _REPORT_S:
+            return
+        if (period := (self._consumer.epoch, now // _REPEAT_S)) != self._period:
+            self._losses, self._period = {}, period
+        for instrument in self._consumer.instruments:
+            lost = by_reason(self._recording.history.losses(instrument))
+            if lost != self._losses.get(instrument):
+                report_losses(self._consumer.bus, instrument, lost)
+                self._losses[instrument] = lost
+        self._reported = time.monotonic()
 
     def _settle(self) -> None:
         """Revise, thin and prune, in short stretches that leave frames at least half of the time."""
-        started = time.monotonic()
+        started, is_behind, self._largest_group = time.monotonic(), self._largest_group >= _BEHIND, 0
         try:
             while (more := self._recording.settle()) and time.monotonic() - started < _TURN_S:
                 pass
-            rest_s = time.monotonic() - started if more else _REST_S
+            rest_s = (
+                (time.monotonic() - started) * (_REST_WHEN_BEHIND if is_behind else 1) if more else _REST_S
+            )
         except HistoryError:
             raise
         except Exception:  # recording matters more
@@ -96,7 +126,7 @@ class Recorder:
             rest_s = _REST_AFTER_ERROR_S
         self._settle_at = time.monotonic() + rest_s
 
-    def _take_result(self, delivery: Delivery) -> None:
+    def _read(self, delivery: Delivery) -> NewCycle:
         frame = decode_result(delivery.data)
         header = frame.header
         conditions = tuple(member.condition for member in frame.acquisitions)
@@ -112,18 +142,26 @@ class Recorder:
             (member.condition, Peaks([]) if member.peaks is None else member.peaks, member.spectrum)
             for member in frame.acquisitions
         ]
-        writes = [remember("settled", receipt(header.run, header.cycle))]
-        if header.injected is not None:
+        if header.injected is not None and header.injected != self._injected.get(header.instrument):
             self._recording.record_injection(header.instrument, InjectionCommand(time=header.injected), 0.0)
-        if recorded := self._recording.record(cycle, instrument, decoded):
-            self._keeper.add_cycle(cycle, instrument, decoded)
+            self._injected[header.instrument] = header.injected
+        return cycle, instrument, decoded
+
+    def _follow_up(self, new: NewCycle, recorded: Recorded | None) -> list[Write]:
+        """Offer a recorded cycle's spectra for keeping. Return its receipt, and what the alerter is told."""
+        cycle = new[0]
+        writes = [remember("settled", receipt(cycle.run, cycle.number))]
+        if recorded:
+            self._keeper.add_cycle(*new)
             writes.append(for_alerter(encode_event(amounts_event(cycle, recorded)), self._consumer.alive))
         elif not self._recording.history.holds(cycle):
             writes.append(for_alerter(encode_event(self._old_event(cycle)), self._consumer.alive))
-        self._consumer.finish([delivery], writes=writes)
+        return writes
 
     def _note_bounds(self, name: str, bounds: History) -> None:
         """Tell the gauge where the history stops growing, which takes a bound for every instrument."""
+        if self._bounds.get(name) == bounds:
+            return
         self._bounds[name] = bounds
         self.gauge.limit_bytes = 1e6 * sum(each.max_mb or math.inf for each in self._bounds.values())
         self.gauge.limit_days = max(each.keep_days or math.inf for each in self._bounds.values())
@@ -212,4 +250,4 @@ def run(bus: Bus, service: str, stop: threading.Event, folder: Path) -> None:
     with closing(Recording(folder)) as recording:
         recorder = Recorder(consumer, recording)
         with gauging([recorder.gauge]), closing(recorder.corrector):
-            consume(consumer, recorder.take, stop, recorder.between_frames)
+            consume(consumer, recorder.take, stop, recorder.between_frames, recorder.take_results)

@@ -3,7 +3,8 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 from unlap.live.bus.client import BusError
 from unlap.live.bus.consumer import Consumer, Delivery
@@ -16,6 +17,8 @@ from unlap_services.heartbeat import Outage, heartbeat_figures
 log = logging.getLogger("unlap")
 
 RETRY_S = 0.5  # between tries during an outage
+_GROUP_FRAMES = 64  # the most in one group
+_READ_BYTES = 32 * 2**20  # about the most that one read brings
 
 
 def consume(
@@ -23,15 +26,37 @@ def consume(
     take: Callable[[Delivery], object],
     stop: threading.Event,
     idle: Callable[[], None] = lambda: None,
+    take_group: Callable[[Sequence[Delivery]], object] | None = None,
 ) -> None:
-    """Hand each frame to `take`, and call `idle` between batches, until `stop` is set."""
+    """Hand each frame to `take`, and call `idle` between batches, until `stop` is set.
+
+    With `take_group`, frames that wait on the consumer's first stream go to that together. It must be
+    harmless to take a frame again after its group has failed.
+    """
     outage = Outage()
+
+    def handle(group: Sequence[Delivery], epoch: int) -> None:
+        """Work on a group. If that fails, halve it until the frame that is to blame stands alone."""
+        if consumer.epoch != epoch:  # the frames come again, to whoever has their instruments
+            return
+        if take_group is None or len(group) == 1:
+            with _counted(consumer, group):
+                work_or_reject(consumer, group, lambda: take(group[0]))
+            return
+        try:
+            with _counted(consumer, group):
+                take_group(group)
+        except (BusError, HistoryError):
+            raise
+        except Exception:
+            handle(group[: len(group) // 2], epoch)
+            handle(group[len(group) // 2 :], epoch)
+
     while not stop.is_set():
         try:
             deliveries, epoch = consumer.poll(), consumer.epoch
-            for delivery in deliveries:
-                if consumer.epoch == epoch:  # otherwise it comes again, to whoever has its instrument
-                    _handle(consumer, take, delivery)
+            for group in _groups(consumer, deliveries) if take_group else ([one] for one in deliveries):
+                handle(group, epoch)
             idle()
             outage.end()
         except (BusError, HistoryError) as error:
@@ -40,14 +65,35 @@ def consume(
             stop.wait(RETRY_S)
 
 
-def _handle(consumer: Consumer, take: Callable[[Delivery], object], delivery: Delivery) -> None:
+def _groups(consumer: Consumer, deliveries: list[Delivery]) -> list[list[Delivery]]:
+    """Gather the frames of the first stream, and have the next read take as many as memory allows.
+
+    A frame that a worker has had before stands alone, so that it can be blamed if this one dies too.
+    """
+    alone, together = [], []
+    for delivery in deliveries:
+        if delivery.again or delivery.stream != consumer.streams[0]:
+            alone.append([delivery])
+        else:
+            together.append(delivery)
+    if together:
+        largest, instruments = max(len(one.data) for one in together), {one.instrument for one in together}
+        consumer.batch = min(max(_READ_BYTES // (largest * len(instruments) + 1), 1), _GROUP_FRAMES)
+    return alone + [together[at : at + _GROUP_FRAMES] for at in range(0, len(together), _GROUP_FRAMES)]
+
+
+@contextmanager
+def _counted(consumer: Consumer, group: Sequence[Delivery]) -> Iterator[None]:
+    """Enter the work on some frames in the heartbeat's figures, and in their instruments' shares."""
     heartbeat_figures.busy_since = started = time.monotonic()
     try:
-        work_or_reject(consumer, [delivery], lambda: take(delivery))
+        yield
     finally:
         heartbeat_figures.busy_since = None
-    consumer.fair_share.charge(delivery.instrument, time.monotonic() - started)
-    heartbeat_figures.count(consumer.bus.now() - entry_order(delivery.id)[0] / 1e3)
+    each_s, now = (time.monotonic() - started) / len(group), consumer.bus.now()
+    for delivery in group:
+        consumer.fair_share.charge(delivery.instrument, each_s)
+        heartbeat_figures.count(now - entry_order(delivery.id)[0] / 1e3)
 
 
 def work_or_reject(consumer: Consumer, deliveries: Sequence[Delivery], work: Callable[[], object]) -> None:

@@ -63,7 +63,7 @@ class HealthMonitor:
         """Return the services' state, which now lists the `resolved` alerts on an absent bus too."""
         if (incarnation := self._bus.incarnation()) != self._incarnation:
             self._incarnation, self._since, self._roll_call_at = incarnation, self._clock(), None
-        for name in filter(None, self._states.names()):
+        for name in set(filter(None, self._states.names())).difference(self._bus.instruments()):
             self._bus.announce(name)
         status = read_status(self._bus)
         check = Check(status, self._bus.now(), self._clock() - self._since, self._every_s)

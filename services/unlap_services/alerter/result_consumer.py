@@ -9,6 +9,7 @@ from unlap.live.alerts.closure_rules import ClosureEvent, judge_closure
 from unlap.live.alerts.evaluate import CycleResult, judge_amounts, judge_cycle
 from unlap.live.alerts.range_rules import AmountsEvent
 from unlap.live.bus.alert_states import AlertStateStore, Change
+from unlap.live.bus.client import BusError
 from unlap.live.bus.consumer import Consumer, Delivery
 from unlap.live.bus.events import Event, decode_any
 from unlap.live.bus.frames import FrameError, ResultFrame, parsing_frame
@@ -65,7 +66,7 @@ class ResultConsumer:
         if frame.kind == "closure":
             with parsing_frame():
                 closure = ClosureEvent.model_validate(frame.body)
-            self._commit(delivery, lambda state: judge_closure(state, closure, self._bus.now()))
+            self._commit([delivery], lambda state: judge_closure(state, closure, self._bus.now()))
             return
         amounts = _amounts(frame)
         queue.recorded_at = self._clock()
@@ -75,12 +76,14 @@ class ResultConsumer:
                 self._judge(queue.held.popleft(), None)
             if amounts.old:
                 self._pass_over(queue.held.popleft())
+            elif self._judge_both(held := queue.held.popleft(), delivery, amounts, frame.time):
+                return
             else:
-                self._judge(queue.held.popleft(), amounts.gas)
+                self._judge(held, amounts.gas)
         if amounts.old:
             self._consumer.finish([delivery])
             return
-        self._commit(delivery, lambda state: judge_amounts(state, amounts, frame.time, self._bus.now()))
+        self._commit([delivery], lambda state: judge_amounts(state, amounts, frame.time, self._bus.now()))
 
     def judge_overdue(self) -> None:
         self._forget_after_reset()
@@ -103,12 +106,29 @@ class ResultConsumer:
         if gas is None and held.may_be_old:
             self._pass_over(held)
         else:
-            work_or_reject(self._consumer, [held.delivery], lambda: self._enter(held, gas))
+            own = [held.delivery]
+            work_or_reject(self._consumer, own, lambda: self._commit(own, self._change(held, gas)))
+
+    def _judge_both(self, held: _Held, delivery: Delivery, amounts: AmountsEvent, time: float) -> bool:
+        """Judge a result and its amounts in one step. After False, each must be tried alone."""
+        if held.delivery.again:  # it may have killed an alerter, which is counted only if it stands alone
+            return False
+        try:
+            first, now = self._change(held, amounts.gas), self._bus.now()
+            self._commit(
+                [held.delivery, delivery],
+                lambda state: [*(first(state) or ()), *judge_amounts(state, amounts, time, now)],
+            )
+        except BusError:
+            raise
+        except Exception:
+            return False
+        return True
 
     def _pass_over(self, held: _Held) -> None:
-        self._commit(held.delivery, lambda state: state.timing.pass_over(self._bus.now()))
+        self._commit([held.delivery], lambda state: state.timing.pass_over(self._bus.now()))
 
-    def _enter(self, held: _Held, gas: str | None) -> None:
+    def _change(self, held: _Held, gas: str | None) -> Change:
         frame, header = held.frame, held.frame.header
         instrument = self._bus.description(held.delivery.instrument, header.description)
         cycle_result = CycleResult(
@@ -118,13 +138,11 @@ class ResultConsumer:
             replayed=header.replayed,
             gas=gas or instrument.scheduled_gas(header.time),
         )
-        self._commit(
-            held.delivery, lambda state: judge_cycle(state, cycle_result, instrument, self._bus.now())
-        )
+        return lambda state: judge_cycle(state, cycle_result, instrument, self._bus.now())
 
-    def _commit(self, delivery: Delivery, change: Change) -> None:
+    def _commit(self, deliveries: list[Delivery], change: Change) -> None:
         self._states.update(
-            delivery.instrument, change, lambda writes: self._consumer.finish([delivery], writes=writes)
+            deliveries[0].instrument, change, lambda writes: self._consumer.finish(deliveries, writes=writes)
         )
 
 

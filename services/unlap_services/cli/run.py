@@ -28,7 +28,7 @@ def run(
 
     Example: unlap run decoder --redis redis://localhost:6379
     """
-    from unlap_services.cli.support.process import GUIDED, SUPERVISED, become_service
+    from unlap_services.cli.support.process import GUIDED, SUPERVISED, become_service, collect_garbage_seldom
     from unlap_services.folders import writable_folder
 
     stop = become_service(role, log_format)
@@ -54,6 +54,7 @@ def run(
             return
         # Imported before the first heartbeat, so that a service which is alive is also ready.
         module = import_module(f"unlap_services.{'bridge.reloading' if role == 'bridge' else role}")
+        collect_garbage_seldom()
         service = stack.enter_context(heartbeat(bus, role))
         if role == "bridge":
             module.run(bus, stop, str(instrument), data, resumes=SUPERVISED in os.environ)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from unlap.model.errors import InputError
 from unlap.model.ion import Ion, IonPeak
-from unlap.model.serialization import from_document, to_document
+from unlap.model.serialization import from_document, to_document_quickly
 from unlap.model.tabular import Tabular, data_frame
 
 ScaleState = Literal["locked", "unchecked", "off"]
@@ -140,7 +140,7 @@ class Assignment(Tabular):
 
     def document(self) -> dict[str, Any]:
         """Return what `unlap assign --json` prints, as dictionaries and lists."""
-        return to_document(self)
+        return to_document_quickly(self)
 
     @staticmethod
     def from_document(document: Mapping[str, Any]) -> "Assignment":

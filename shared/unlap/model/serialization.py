@@ -22,6 +22,15 @@ def to_document(record: Any) -> dict[str, Any]:
     return document | note_keys(record.notes) if "notes" in document else document
 
 
+def to_document_quickly(record: Any) -> dict[str, Any]:
+    """Do the same several times faster, for a dataclass with `notes` whose parts have none of their own."""
+    try:
+        document: dict[str, Any] = msgspec.msgpack.decode(msgspec.msgpack.encode(record, enc_hook=_builtin))
+    except UnicodeEncodeError:  # a note names a file whose name is not UTF-8
+        return to_document(record)
+    return document | note_keys(record.notes)
+
+
 def from_document(kind: type[_Record], document: Mapping[str, Any]) -> _Record:
     """Build a dataclass from a document, checking every type. Keys that it does not know are ignored."""
     try:
@@ -31,6 +40,11 @@ def from_document(kind: type[_Record], document: Mapping[str, Any]) -> _Record:
         return cast(_Record, record)
     except (msgspec.ValidationError, TypeError) as error:
         raise InputError(f"the result cannot be read: {error}") from None
+
+
+def _builtin(value: Any) -> object:
+    """Turn a note, or one of NumPy's numbers, into Python's own type."""
+    return str(value) if isinstance(value, str) else value.tolist()
 
 
 def _plain(value: object) -> object:

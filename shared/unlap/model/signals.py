@@ -74,5 +74,7 @@ def _indices(wanted: Sequence[str], present: Sequence[str]) -> Ints:
 
 def _take(values: Any, indices: Ints, axis: int, missing: float) -> Any:
     """Index along an axis, where an index of -1 gives the value `missing`."""
+    if indices.min(initial=0) >= 0:
+        return values.take(indices, axis)
     shape = (*values.shape[:axis], 1, *values.shape[axis + 1 :])
     return np.concatenate((values, np.full(shape, missing, values.dtype)), axis).take(indices, axis)

@@ -50,7 +50,7 @@ class Spectrum(Tabular):
 
     def __post_init__(self) -> None:
         for name in ("start_us", "bin_ns"):
-            if not isinstance(value := getattr(self, name), Real | np.ndarray):
+            if not isinstance(value := getattr(self, name), (float, Real, np.ndarray)):
                 raise InputError(f"a spectrum's {name} must be a number, not {value!r:.40}")
         if self.unit not in UNITS:
             raise InputError(f"a spectrum's unit is one of {', '.join(UNITS)}, not {self.unit!r:.40}")
@@ -139,20 +139,24 @@ class Peaks(Tabular):
         times = np.atleast_1d(np.asarray(tof_us, float))
         if times.ndim != 1 or times.size > MAX_PEAKS:
             raise InputError(f"one acquisition holds a row of at most {MAX_PEAKS} peaks, not {times.size}")
-        if not np.all(np.abs(times) <= MAX_TIME_US):
+        if not np.abs(times).max(initial=0) <= MAX_TIME_US:
             raise InputError(f"every tof_us must be a number of at most {MAX_TIME_US:g}")
         if flags is not None and len(flags) != times.size:
             raise InputError(f"there are {len(flags)} flags for {times.size} peaks")
-        order = np.argsort(times, kind="stable")
-        given = (times, sigma_ns, fwhm_ns, intensity, intensity_sigma)
-        for name, values in zip(PEAK_COLUMNS, given, strict=True):
+        table, order = np.empty((len(PEAK_COLUMNS), times.size)), times.argsort(kind="stable")
+        for row, values in enumerate((times, sigma_ns, fwhm_ns, intensity, intensity_sigma)):
             column = np.asarray(values, float)
             if column.shape not in ((), times.shape):
-                raise InputError(f"there are {column.size} values of {name} for {times.size} peaks")
-            if name != "tof_us" and np.any((column < 0) | (column > _MAX_COLUMN)):
-                raise InputError(f"{name} cannot be negative or infinite")
-            object.__setattr__(self, name, np.broadcast_to(column, times.shape)[order])
-        object.__setattr__(self, "flags", tuple(flags[i] for i in order) if flags else ((),) * times.size)
+                raise InputError(
+                    f"there are {column.size} values of {PEAK_COLUMNS[row]} for {times.size} peaks"
+                )
+            table[row] = column
+        if (wrong := (table[1:] < 0) | (table[1:] > _MAX_COLUMN)).any():
+            raise InputError(f"{PEAK_COLUMNS[1 + wrong.any(axis=1).argmax()]} cannot be negative or infinite")
+        for name, column in zip(PEAK_COLUMNS, table.take(order, axis=1), strict=True):
+            object.__setattr__(self, name, column)
+        ordered = tuple([flags[i] for i in order.tolist()]) if flags else ((),) * times.size
+        object.__setattr__(self, "flags", ordered)
         object.__setattr__(self, "window_us", window_us)
         object.__setattr__(self, "detection_limit", detection_limit)
         object.__setattr__(self, "notes", notes)

@@ -56,18 +56,20 @@ def _areas(
 ) -> tuple[Floats, Floats, Bools]:
     """Return the areas of the peaks at these times, their errors, and which are saturated."""
     condition, peaks, spectrum = decoded
-    at = np.searchsorted(peaks.tof_us, tof_us - _ROUNDING_US).clip(max=len(peaks) - 1)
+    at = np.minimum(peaks.tof_us.searchsorted(tof_us - _ROUNDING_US), len(peaks) - 1)
     area, sigma = peaks.intensity[at], peaks.intensity_sigma[at]
-    sigma = np.where(np.isnan(sigma) & (area == np.rint(area)), np.sqrt(area), sigma)  # these are counts
+    if (unstated := np.isnan(sigma)).any():
+        sigma = np.where(unstated & (area == np.rint(area)), np.sqrt(area), sigma)  # these are counts
     area, sigma = area - echo, np.hypot(sigma, ECHO_UNCERTAINTY * echo)
-    clipped = np.array(["saturated" in peaks.flags[j] for j in at])
-    cut = np.array(["edge" in peaks.flags[j] for j in at])
+    flags = [peaks.flags[j] for j in at.tolist()]
+    clipped, cut = (np.array([word in words for words in flags]) for word in ("saturated", "edge"))
     if instrument.detector and not condition.pickup and (spectrum is None or spectrum.unit == "counts"):
         usual_ns = instrument.require_analyzer().peak_fwhm_ns
         fwhm_ns = np.where(peaks.fwhm_ns[at] > 0, peaks.fwhm_ns[at], usual_ns)
         on_area, on_sigma = correction(tof_us, fwhm_ns, spectrum or peaks, instrument.detector, usual_ns)
         area, sigma, clipped = area * on_area, sigma * on_sigma, clipped | (on_area > MAX_CORRECTION)
-    return np.where(clipped | cut, np.nan, area), np.where(clipped | cut, np.nan, sigma), clipped
+    area[clipped | cut] = sigma[clipped | cut] = np.nan
+    return area, sigma, clipped
 
 
 def mean_signal(signals: Signals, pickup: Bools) -> tuple[Floats, Floats]:
@@ -79,7 +81,7 @@ def mean_signal(signals: Signals, pickup: Bools) -> tuple[Floats, Floats]:
     used = np.where((used & ~pickup).any(axis=2, keepdims=True), used & ~pickup, used)
     count = used.sum(axis=2)
     with np.errstate(divide="ignore", invalid="ignore"):
-        mean = np.sum(signals.value, axis=2, where=used) / count
-        stated = np.sum(signals.sigma**2, axis=2, where=used) / count
-        scatter = np.sum((signals.value - mean[..., None]) ** 2, axis=2, where=used) / (count - 1)
+        mean = signals.value.sum(axis=2, where=used) / count
+        stated = (signals.sigma**2).sum(axis=2, where=used) / count
+        scatter = ((signals.value - mean[..., None]) ** 2).sum(axis=2, where=used) / (count - 1)
         return mean, np.sqrt(np.where(np.isnan(stated), scatter, stated) / count)

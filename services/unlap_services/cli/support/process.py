@@ -1,5 +1,6 @@
 """This module sets up the logs and the signals of a long-running command."""
 
+import gc
 import os
 import signal
 import threading
@@ -14,6 +15,8 @@ SUPERVISED = "UNLAP_SUPERVISED"
 GUIDED = "UNLAP_SUPERVISED_SETUP"
 """With this one, which it sets too, the dashboard offers the guided set-up until its file is written."""
 
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000  # Python's own 700 cost a busy recorder a tenth of its time
+
 
 def become_service(role: str, log_format: LogFormat) -> threading.Event:
     """Start logging, and return the event that Ctrl-C, SIGTERM and SIGHUP set."""
@@ -27,6 +30,12 @@ def become_service(role: str, log_format: LogFormat) -> threading.Event:
     if os.environ.get(SUPERVISED):
         threading.Thread(target=_stop_at_end_of_input, args=(stop,), daemon=True).start()
     return stop
+
+
+def collect_garbage_seldom() -> None:
+    """Spare the collector the modules that are loaded, and the many short-lived objects of each frame."""
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
 
 
 def _stop_at_end_of_input(stop: threading.Event) -> None:

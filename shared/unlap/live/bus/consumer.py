@@ -46,6 +46,7 @@ class Consumer:
         self.fair_share = FairShare()
         self.alive: set[str] = set()  # the services, at the last survey
         self.epoch = 0
+        self.batch = 1  # the most new frames that a poll takes from one stream
         self._client = bus.client
         self._served: dict[bytes, tuple[str, Stream]] = {}
         self._reread: dict[bytes, bytes] = {}
@@ -119,7 +120,8 @@ class Consumer:
             self.reset()
         return bool(done > 0)
 
-    def _read(self, after: Mapping[bytes, bytes], count: int = 1, *, wait: bool = False) -> list[Any]:
+    def _read(self, after: Mapping[bytes, bytes], count: int = 0, *, wait: bool = False) -> list[Any]:
+        count = count or self.batch
         if not after:
             time.sleep(_BLOCK_MS / 1000)
             return []

@@ -217,6 +217,8 @@ def _unpack_spectrum(part: dict[str, Any] | None) -> Spectrum | None:
 
 
 def _unpack_notes(part: dict[str, Any]) -> tuple[str, ...]:
+    if "notes" not in part or part["notes"] == []:
+        return ()
     return tuple(Note(note.code, note[:_MAX_NOTE_LENGTH]) for note in read_notes(part)[:_MAX_NOTES])
 
 
@@ -228,7 +230,7 @@ def _unpack_peaks(part: dict[str, Any]) -> Peaks:
     if (limit := part.get("detection_limit")) is not None and float(limit) > 0:
         columns["detection_limit"] = float(limit)
     if (flags := part.get("flags")) is not None:
-        columns["flags"] = tuple(tuple(map(str, peak_flags)) for peak_flags in flags)
+        columns["flags"] = tuple([tuple(map(str, words)) if words != [] else () for words in flags])
     columns["notes"] = _unpack_notes(part)
     return Peaks(_unpack_array(part["tof_us"]), **columns)
 
@@ -253,5 +255,7 @@ def _unpack_array(part: dict[str, Any]) -> Records:
     if part["dtype"] not in _DTYPES:
         raise ValueError(f"an array's dtype must be one of {', '.join(_DTYPES)}")
     values: Records = np.frombuffer(typed(part, "data", bytes), part["dtype"])
-    with np.errstate(invalid="ignore"):
-        return values.astype(float) if values.dtype.kind == "f" else values
+    if part["dtype"] == "<f4":
+        with np.errstate(invalid="ignore"):
+            return values.astype(float)
+    return values.astype(float) if part["dtype"] == "<f8" else values

@@ -5,13 +5,16 @@ of some hundred cycles into one block. Whatever is written again is loose again,
 """
 
 import json
+import re
 import sqlite3
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import msgpack
+import msgspec
 import numpy as np
 
 from unlap.live.history.packing.numbers import expanded, unpack_exactly, unpack_integers
@@ -48,6 +51,7 @@ OVERLAPPING = (
     f"FROM blocks WHERE instrument = :name AND first <= :end AND last BETWEEN :start AND :end + {MAX_SPAN_S}"
 )
 POINT_ROW = "series, time, cycle, value, sigma, status, flag, detection_limit"
+_NOT_FINITE = re.compile(rb"\xcb[\x7f\xff][\xf0-\xff]")  # how MessagePack begins a NaN or an infinity
 
 RecordTable = Literal["signals", "slices"]
 
@@ -75,8 +79,8 @@ class Stored(NamedTuple):
             )
             for name, one in kept.peaks.items()
         ]
-        result = zlib.compress(json.dumps(kept.document, allow_nan=False).encode(), 1)
-        return Stored(result, zlib.compress(msgpack.packb(peaks), 1))
+        result = zlib.compress(_json(kept.document), 1)
+        return Stored(result, zlib.compress(msgpack.packb(peaks), 0))  # their digits would hardly shrink
 
     @property
     def has_peaks(self) -> bool:
@@ -90,7 +94,22 @@ class Stored(NamedTuple):
         for facts, data in msgpack.unpackb(zlib.decompress(self.peaks)) if self.peaks else ():
             columns = np.frombuffer(data, "<f8").reshape(len(PEAK_COLUMNS), -1)
             peaks[facts["name"]] = described_peaks(facts, dict(zip(PEAK_COLUMNS, columns, strict=True)))
-        return Kept(json.loads(zlib.decompress(self.data)), peaks)
+        return Kept(_parsed(zlib.decompress(self.data)), peaks)
+
+
+def _json(document: dict[str, Any]) -> bytes:
+    """Write JSON, and refuse NaN. msgspec is several times faster than json, but would write null for it."""
+    with suppress(TypeError, ValueError):
+        if not _NOT_FINITE.search(msgspec.msgpack.encode(document)):
+            return msgspec.json.encode(document)
+    return json.dumps(document, allow_nan=False).encode()
+
+
+def _parsed(text: bytes) -> Any:
+    try:
+        return msgspec.json.decode(text)
+    except msgspec.DecodeError:  # it refuses half of a surrogate pair, which json may have written
+        return json.loads(text)
 
 
 _unpacked = lru_cache(maxsize=2)(UnpackedCycles)

@@ -15,6 +15,8 @@ COLUMNS = "time, value, sigma, status, flag, detection_limit"
 """The columns of a `Point`."""
 OWN_SERIES = "SELECT id FROM series WHERE instrument = :name"
 
+_VALUE_FORMAT, _ERROR_FORMAT = f"%.{VALUE_DIGITS}g", f"%.{ERROR_DIGITS}g"
+
 
 def read_points(
     connection: sqlite3.Connection, series: int, start: float, end: float, most: int | None = None
@@ -34,8 +36,8 @@ def read_points(
 def rounded(point: Point) -> Point:
     """Drop the digits that are noise. It is done at once, so that packing never changes a point."""
     time, value, sigma, status, flag, limit = point
-    sigma, limit = (error and float(f"{error:.{ERROR_DIGITS}g}") for error in (sigma, limit))
-    return Point(time, value and float(f"{value:.{VALUE_DIGITS}g}"), sigma, status, flag, limit)
+    sigma, limit = sigma and float(_ERROR_FORMAT % sigma), limit and float(_ERROR_FORMAT % limit)
+    return Point(time, value and float(_VALUE_FORMAT % value), sigma, status, flag, limit)
 
 
 class PointWriter:

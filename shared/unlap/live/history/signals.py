@@ -4,7 +4,7 @@ import json
 import math
 import sqlite3
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -47,7 +47,15 @@ class StoredSignals:
     signals: Signals
     rows: Ints
 
+    def only(self, rows: set[int]) -> "StoredSignals":
+        """Select the cycles in these rows."""
+        which = np.array([row in rows for row in self.rows.tolist()])
+        return (
+            self if which.all() else replace(self, signals=self.signals.cycles(which), rows=self.rows[which])
+        )
 
+
+@lru_cache(maxsize=256)
 def _record(targets: int, conditions: int) -> np.dtype[np.void]:
     both = (targets, conditions)
     arrays = [("value", "<f8", both), ("sigma", "<f8", both), ("floor", "<f8", (conditions,))]
@@ -140,6 +148,6 @@ def read_description(connection: sqlite3.Connection, instrument: str, digest: st
     return _parse(text)
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=1024)
 def _parse(text: str) -> Instrument:
     return parse_instrument(json.loads(text), "a description in the history")

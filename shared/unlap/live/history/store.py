@@ -225,8 +225,7 @@ class HistoryWriter:
 
     def _run(self, instrument: str, name: str, time: float) -> int:
         execute, key = self._connection.execute, (instrument, name)
-        execute(
-            "INSERT OR IGNORE INTO runs (instrument, name, simulated, last_time) VALUES (?, ?, 0, ?)",
-            (*key, time),
-        )
-        return int(execute("SELECT id FROM runs WHERE instrument = ? AND name = ?", key).fetchone()[0])
+        if found := execute("SELECT id FROM runs WHERE instrument = ? AND name = ?", key).fetchone():
+            return int(found[0])
+        statement = "INSERT INTO runs (instrument, name, simulated, last_time) VALUES (?, ?, 0, ?)"
+        return execute(statement, (*key, time)).lastrowid or 0

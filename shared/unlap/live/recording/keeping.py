@@ -3,7 +3,7 @@
 The last cycles wait in memory, since an alert is raised some cycles after its cause, and by another service.
 """
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
@@ -35,10 +35,7 @@ class _Waiting:
     cycle: tuple[str, int]
     time: float
     decoded: Sequence[Decoded]
-
-    @property
-    def bytes(self) -> int:
-        return sum(spectrum.values.nbytes for *_, spectrum in self.decoded if spectrum is not None)
+    bytes: int
 
 
 @dataclass(slots=True)
@@ -52,20 +49,23 @@ class _Watch:
     allowance: float = _ALLOWANCE
     lead: int = Alerts().fire_after
     owed: int = 0
+    bytes: int = 0  # of the spectra that wait
 
 
 class SpectrumKeeper:
     """This is told of each recorded cycle and each alert, in whichever order they come."""
 
     def __init__(self, history: HistoryWriter) -> None:
-        self._history, self._watches = history, dict[str, _Watch]()
+        self._history, self._watches = history, defaultdict[str, _Watch](_Watch)
 
     def add_cycle(self, cycle: StoredCycle, instrument: Instrument, decoded: Sequence[Decoded]) -> None:
-        watch = self._watches.setdefault(cycle.instrument, _Watch())
+        watch = self._watches[cycle.instrument]
         if watch.recent:
             gained = max(cycle.time - watch.recent[-1].time, 0) / _ALLOWANCE_EVERY_S
             watch.allowance = min(watch.allowance + gained, _ALLOWANCE)
-        watch.recent.append(_Waiting((cycle.run, cycle.number), cycle.time, decoded))
+        size = sum(spectrum.values.nbytes for *_, spectrum in decoded if spectrum is not None)
+        watch.recent.append(_Waiting((cycle.run, cycle.number), cycle.time, decoded, size))
+        watch.bytes += size
         watch.lead = min((instrument.alerts or Alerts()).fire_after, _MAX_LEAD)
         last = len(watch.recent) - 1
         if watch.owed:
@@ -74,17 +74,16 @@ class SpectrumKeeper:
         if _is_worth_keeping(watch, _statuses(cycle, instrument), cycle.time):
             self._keep(cycle.instrument, last, AROUND, AROUND)
         self._keep_moments(cycle.instrument)
-        size = sum(waiting.bytes for waiting in watch.recent)
         while len(watch.recent) > _LEAST_CYCLES and (
-            len(watch.recent) > _MAX_CYCLES or size > _MAX_BYTES / len(self._watches)
+            len(watch.recent) > _MAX_CYCLES or watch.bytes > _MAX_BYTES / len(self._watches)
         ):
-            size -= watch.recent.popleft().bytes
+            watch.bytes -= watch.recent.popleft().bytes
 
     def add_alerts(self, alerts: Sequence[Alert]) -> None:
         """Keep the cycles in which these began and ended, now or when they come."""
         for alert in alerts:
             if alert.instrument is not None:
-                watch = self._watches.setdefault(alert.instrument, _Watch())
+                watch = self._watches[alert.instrument]
                 watch.moments.extend(time for time in (alert.time, alert.resolved_time) if time is not None)
                 self._keep_moments(alert.instrument)
 
@@ -104,7 +103,8 @@ class SpectrumKeeper:
         for waiting in list(watch.recent)[max(at - before, 0) : at + after + 1]:
             if waiting.decoded:
                 self._history.record_spectra(name, *waiting.cycle, waiting.decoded)
-                waiting.decoded = ()
+                watch.bytes -= waiting.bytes
+                waiting.decoded, waiting.bytes = (), 0
 
 
 def _statuses(cycle: StoredCycle, instrument: Instrument) -> _Statuses:

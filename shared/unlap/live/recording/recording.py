@@ -8,9 +8,10 @@ the outcome.
 
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from unlap.config.instrument import Instrument
 from unlap.config.monitoring import History
@@ -31,6 +32,18 @@ from unlap.quantify.injections.slices import traced_targets
 from unlap.quantify.signals import measure
 
 _POINT_BYTES = 60  # roughly what a point takes in the file, with its share of the summaries
+_CHECKS_PER_CYCLE = 4  # the most stale checks that a new cycle waits for
+_STRETCH_S = 900.0  # the longest span of cycles that are quantified together
+
+NewCycle = tuple[StoredCycle, Instrument, Sequence[Decoded]]
+
+
+class _Added(NamedTuple):
+    """A new cycle's row, its points that need no standard, and the injections that it ends."""
+
+    row: int
+    points: list[SeriesPoint]
+    injections: list[Integrated]
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,28 +78,19 @@ class Recording:
         self, cycle: StoredCycle, instrument: Instrument, decoded: Sequence[Decoded]
     ) -> Recorded | None:
         """Store a cycle with its amounts. Return None for a repeat, even if it was deleted since."""
-        with self.history.transaction():
-            if (added := self._add(cycle, instrument, decoded)) is None:
-                return None
-            (points, injections), name, peaks = added, cycle.instrument, tuple[ElutedPeak, ...]()
-            self._checking.check_some(cycle.time, name)
-            sampled = self._injections.sampled_at(name, instrument, cycle.time)
-            amounts = [] if instrument.injection else self._quantify_new(name, cycle.time, instrument)
-            for one in injections:
-                found = self._quantify_new(name, one.time, one.instrument)
-                if one.is_news:
-                    sampled, amounts, peaks = one.time, [*one.points, *found], one.eluted
-            lags_s = instrument.lags_s()
-            marks = self.history.marks.overlapping(name, sampled - max(lags_s.values()), sampled)
-            checks = self._checking.latest(name, instrument, cycle.time)
-            return Recorded(gas_at(sampled, marks, lags_s), points + amounts, peaks, checks, sampled)
+        return self.record_group([(cycle, instrument, decoded)])[0]
 
-    def record_all(self, cycles: Iterable[tuple[StoredCycle, Instrument, Sequence[Decoded]]]) -> None:
+    def record_group(self, cycles: Sequence[NewCycle]) -> list[Recorded | None]:
+        """Store several cycles as `record` does, with one sync to the disk. If one fails, none is stored."""
+        with self.history.transaction():
+            return [recorded for stretch in _stretches(cycles) for recorded in self._record_stretch(stretch)]
+
+    def record_all(self, cycles: Iterable[NewCycle]) -> None:
         """Store many cycles, several times faster than one by one. Their amounts are left to `settle`."""
         times: dict[str, list[float]] = {}
         with self.history.transaction():
             for cycle, instrument, decoded in cycles:
-                _, injections = self._add(cycle, instrument, decoded) or ([], [])
+                *_, injections = self._add(cycle, instrument, decoded) or (0, [], [])
                 times.setdefault(cycle.instrument, []).extend([cycle.time, *(one.time for one in injections)])
             for name, added in times.items():
                 self.history.unsettled.add_merged(name, min(added), max(added))
@@ -129,10 +133,35 @@ class Recording:
                 self.history.summarise_some() or self.history.packer.pack_some() or self._counting.sum_some()
             )
 
-    def _add(
-        self, cycle: StoredCycle, instrument: Instrument, decoded: Sequence[Decoded]
-    ) -> tuple[list[SeriesPoint], list[Integrated]] | None:
-        """Store a cycle with all that needs no standard. Return those points, and the injections it ends."""
+    def _record_stretch(self, stretch: list[NewCycle]) -> Iterator[Recorded | None]:
+        """Store one instrument's cycles. Their amounts cost hardly more together than those of one alone."""
+        (first, instrument, _), last = stretch[0], stretch[-1][0]
+        name, added, lags_s = first.instrument, [self._add(*new) for new in stretch], instrument.lags_s()
+        rows = {one.row for one in added if one}
+        self._checking.check_some(last.time, name, _CHECKS_PER_CYCLE * len(rows))
+        by_row = self._amounts(name, first.time, last.time, rows) if rows and not instrument.injection else {}
+        for (cycle, *_), one in zip(stretch, added, strict=True):
+            if one is None:
+                yield None
+                continue
+            sampled, peaks = (
+                self._injections.sampled_at(name, instrument, cycle.time),
+                tuple[ElutedPeak, ...](),
+            )
+            amounts = by_row.get(one.row, [])
+            amounts += [] if instrument.injection else self._fluxes(name, cycle.time, instrument)
+            for injection in one.injections:
+                at = injection.time
+                found = self._amounts(name, at, at, {NO_CYCLE}).get(NO_CYCLE, [])
+                found += self._fluxes(name, at, injection.instrument)
+                if injection.is_news:
+                    sampled, amounts, peaks = at, [*injection.points, *found], injection.eluted
+            marks = self.history.marks.overlapping(name, sampled - max(lags_s.values()), sampled)
+            checks = self._checking.latest(name, instrument, cycle.time)
+            yield Recorded(gas_at(sampled, marks, lags_s), one.points + amounts, peaks, checks, sampled)
+
+    def _add(self, cycle: StoredCycle, instrument: Instrument, decoded: Sequence[Decoded]) -> _Added | None:
+        """Store a cycle with all that needs no standard."""
         history, name = self.history, cycle.instrument
         if (added := history.add_cycle(cycle, instrument, decoded)) is None:
             return None
@@ -150,7 +179,7 @@ class Recording:
             size += self._add_signals(name, cycle.description, instrument, row, signals)
         history.points.put(name, ((row, point) for point in points))
         history.count_size(cycle, instrument.history or History(), size + _POINT_BYTES * len(points))
-        return points, injections
+        return _Added(row, points, injections)
 
     def _add_injection(self, name: str, injection: Integrated) -> int:
         if injection.signals is not None:
@@ -178,12 +207,17 @@ class Recording:
             self._unsettle(name, mark, mark.end)
         return size + _POINT_BYTES * len(wanted)
 
-    def _quantify_new(self, name: str, at: float, instrument: Instrument) -> list[SeriesPoint]:
-        """Store a new cycle's amounts, and return them with the fluxes of a closure that has just ended."""
-        history = self.history
-        stored = self._spans.store_amounts(name, history.signals.read(name, at, math.nextafter(at, math.inf)))
-        newest = max((row for row, _ in stored), default=0)  # several cycles may share a time
-        points = [point for row, point in stored if row == newest]
+    def _amounts(self, name: str, first: float, last: float, rows: set[int]) -> dict[int, list[SeriesPoint]]:
+        """Store the amounts of the new cycles in these rows and between these times. Return them by row."""
+        parts = self.history.signals.read(name, first, math.nextafter(last, math.inf))
+        by_row: dict[int, list[SeriesPoint]] = {}
+        for row, point in self._spans.store_amounts(name, [part.only(rows) for part in parts]):
+            by_row.setdefault(row, []).append(point)
+        return by_row
+
+    def _fluxes(self, name: str, at: float, instrument: Instrument) -> list[SeriesPoint]:
+        """Store and return the fluxes of a closure that the cycle at this time is the first to follow."""
+        history, points = self.history, []
         if instrument.chamber and (before := history.signals.last_time(name, at)):
             for mark in history.marks.overlapping(name, before, before):
                 if mark.kind == "closure" and mark.end <= at:
@@ -202,3 +236,21 @@ class Recording:
             self.history.unsettled.add(instrument, mark.start, mark.end, due)
         else:
             self._checking.mark_changed(instrument, mark, due)
+
+
+def _stretches(cycles: Sequence[NewCycle]) -> list[list[NewCycle]]:
+    """Split cycles where the instrument or its settings change, or where time goes back or far ahead.
+
+    Behind a chromatograph each cycle stands alone, since only an injection has amounts.
+    """
+    stretches: list[list[NewCycle]] = []
+    for new in cycles:
+        cycle, instrument, _ = new
+        if stretches and not instrument.injection:
+            first, last = stretches[-1][0][0], stretches[-1][-1][0]
+            is_alike = (cycle.instrument, cycle.description) == (first.instrument, first.description)
+            if is_alike and last.time < cycle.time < first.time + _STRETCH_S:
+                stretches[-1].append(new)
+                continue
+        stretches.append([new])
+    return stretches

@@ -1,10 +1,8 @@
 import itertools
-import json
 import resource
 import shutil
 import sqlite3
 import threading
-import zlib
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
@@ -16,7 +14,9 @@ from helpers import wait_for
 from site_records import MIDNIGHT, lab, points_of, settle, stated
 from unlap import InputError, Spectrum
 from unlap.config.instrument import Instrument
+from unlap.live.history.blocks import Stored
 from unlap.live.history.connection import HistoryError
+from unlap.live.history.packing.results import Kept
 from unlap.live.history.reader import HistoryReader
 from unlap.live.history.rows import StoredCycle
 from unlap.live.history.schema import VERSION
@@ -166,7 +166,7 @@ def test_an_old_sqlite_is_named(tmp_path, monkeypatch):
 def test_a_damaged_file_is_named_and_left_as_it_is(tmp_path, damage):
     record(tmp_path, cycle(0, 10))
     data = (path := tmp_path / "history.sqlite").read_bytes()
-    packed = zlib.compress(json.dumps(cycle(0, 10).document()).encode(), 1)
+    packed = Stored.of(Kept(cycle(0, 10).document(), {})).data
     at = data.index(packed) // 4096 * 4096
     damaged = {
         "no database": b"time,value\n" * 1000,

@@ -5,9 +5,10 @@ Cycles share templates, and the values of one slot form a column. A peak's time 
 their slots point to the peak. So a new field of the result needs no code here.
 """
 
+import itertools
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -30,12 +31,15 @@ from unlap.model.spectrum import Peaks
 
 _Slot = tuple[Any, ...]  # its kind, and for a peak's time or area, that peak's place
 _Listed = dict[tuple[str, float], tuple[Place, float]]  # each peak's place and area, by condition and time
+_Uses = tuple[int, list[list[Any]]]  # a template's number, and the values of each entry that has it
 
 _ACQUISITIONS = "acquisitions"  # the entries that hold what the peaks' columns do not
 _EXACT = frozenset({"exact_mz", "fdr", "eject_us", "window_us"})  # these seldom change
 _ERRORS, _ERROR_POWER = "errors", -2  # in ns or mDa, to two decimals
 _DIGITS = {"intensity": 5, "echo_intensity": 4, "detection_limit": 4, "q_value": 3, "probability": 3}
 _SIGMA_DIGITS, _USUAL_DIGITS, _MASS_DIGITS = 2, 6, 9
+_SENTENCES, _TEXT = ("message", "reason", "notes"), ("text",)  # those with a figure get a slot
+_MAP, _LIST, _LITERAL = object(), object(), object()  # the marks in a shape
 _FIGURE = re.compile(r"\d\.\d")
 
 
@@ -69,7 +73,8 @@ def described_peaks(facts: dict[str, Any], columns: dict[str, Floats]) -> Peaks:
 def pack_cycles(cycles: Sequence[Kept]) -> bytes:
     peaks, places = pack_peaks([item for cycle in cycles for item in cycle.peaks.items()])
     each_places = iter(places)
-    templates: dict[tuple[str, bool, str, tuple[_Slot, ...]], tuple[int, list[list[Any]]]] = {}
+    templates: dict[tuple[str, bool, str, tuple[_Slot, ...]], _Uses] = {}
+    by_shape: dict[tuple[Any, ...], _Uses] = {}
     entries = []
     for document, by_condition in cycles:
         listed: _Listed = {}
@@ -81,11 +86,14 @@ def pack_cycles(cycles: Sequence[Kept]) -> bytes:
         for key, value in (document | {_ACQUISITIONS: acquisitions}).items():
             is_list = isinstance(value, list) and bool(value)
             for entry in value if is_list else [value]:
-                slots, values = list[_Slot](), list[Any]()
-                text = _template(entry, key, listed, slots, values)
-                number, rows_of_values = templates.setdefault(
-                    (key, is_list, text, tuple(slots)), (len(templates), [])
-                )
+                shape, values = [key, is_list], list[Any]()
+                _split({key: entry}, listed, shape, values)
+                if (uses := by_shape.get(known := tuple(shape))) is None:
+                    slots = list[_Slot]()
+                    text = _template(iter(shape[4:]), slots)
+                    uses = templates.setdefault((key, is_list, text, tuple(slots)), (len(templates), []))
+                    by_shape[known] = uses
+                number, rows_of_values = uses
                 own.append(number)
                 rows_of_values.append(values)
     columns: dict[str | int, list[Any]] = {}
@@ -146,26 +154,57 @@ class UnpackedCycles:
         return Kept(document, peaks)
 
 
-def _template(value: Any, key: str, listed: _Listed, slots: list[_Slot], values: list[Any]) -> str:
-    """Return a value as JSON with slots, and append what fills them."""
-    if isinstance(value, dict):
-        parts, pointers = [], _pointers(value, listed) if "tof_us" in value else {}
-        for name, inner in value.items():
-            if name in pointers:
-                slots.append(pointers[name])
-            text = "%s" if name in pointers else _template(inner, name, listed, slots, values)
-            parts.append(f"{_literal(name)}:{text}")
-        return "{" + ",".join(parts) + "}"
-    if isinstance(value, list):
-        return "[" + ",".join([_template(inner, key, listed, slots, values) for inner in value]) + "]"
-    if isinstance(value, float) and value and key not in _EXACT:
-        slots.append(_kind(key))
-    elif isinstance(value, str) and key in ("message", "reason", "notes") and _FIGURE.search(value):
-        slots.append(("text",))
+def _split(
+    entry: dict[str, Any] | list[Any], listed: _Listed, shape: list[Any], values: list[Any], key: str = ""
+) -> None:
+    """Append the numbers and sentences of an entry to `values`, and all the rest to its flat `shape`.
+
+    A shape has a mark and the keys or the length for each map or list, and then what stands for each item.
+    Entries of one shape share a template, which is written only once. Most of packing's time is spent here.
+    """
+    items: Iterable[tuple[str, Any]]
+    if isinstance(entry, dict):
+        shape += _MAP, tuple(entry)
+        items = (entry | _pointers(entry, listed) if "tof_us" in entry else entry).items()
     else:
-        return _literal(value)
-    values.append(value)
-    return "%s"
+        shape += _LIST, len(entry)
+        items = zip(itertools.repeat(key), entry)
+    for name, value in items:
+        if isinstance(value, float):
+            if value and name not in _EXACT:
+                shape.append(_kind(name))
+                values.append(value)
+            else:
+                shape += _LITERAL, repr(float(value))  # as text, since 0.0, -0.0 and 0 count as one key
+        elif value is None or value is False or value is True:
+            shape.append(value)
+        elif isinstance(value, str):
+            if name in _SENTENCES and _FIGURE.search(value):
+                shape.append(_TEXT)
+                values.append(value)
+            else:
+                shape.append(value)
+        elif isinstance(value, int):
+            shape += _LITERAL, str(value)
+        elif isinstance(value, tuple):  # a pointer
+            shape.append(value)
+        elif value:
+            _split(value, listed, shape, values, name)
+        else:
+            shape += _LITERAL, str(value)
+
+
+def _template(shape: Iterator[Any], slots: list[_Slot]) -> str:
+    """Return the next value of a shape as JSON with slots, and append their kinds."""
+    part = next(shape)
+    if part is _MAP:
+        return "{" + ",".join([f"{_literal(name)}:{_template(shape, slots)}" for name in next(shape)]) + "}"
+    if part is _LIST:
+        return "[" + ",".join([_template(shape, slots) for _ in range(next(shape))]) + "]"
+    if isinstance(part, tuple):
+        slots.append(part)
+        return "%s"
+    return str(next(shape)) if part is _LITERAL else _literal(part)
 
 
 def _pointers(peak: dict[str, Any], listed: _Listed) -> dict[str, _Slot]:
