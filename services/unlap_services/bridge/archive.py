@@ -84,6 +84,12 @@ class ArchiveWriter:
         self._failing = self.path is None
 
 
+def archive_bytes(instrument: Instrument, cycles: list[list[bytes]]) -> bytes:
+    """Return a whole archive of these cycles, each of which is a list of raw frames."""
+    records = map(_record, [instrument.described().document(), *cycles])
+    return b"".join([SIGNATURE, _NUMBER.pack(VERSION), *records])
+
+
 def is_archive(path: Path) -> bool:
     try:
         return path.is_file() and unpack(path)[0].head.startswith(SIGNATURE)  # a pipe can be read only once

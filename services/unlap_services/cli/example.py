@@ -8,7 +8,9 @@ from cyclopts import Parameter
 from unlap.model.errors import InputError
 from unlap_services.cli.support.output import plain
 
-Kind = Literal["peaks", "flights", "closures", "air", "hadamard", "icd", "events", "isobars", "site"]
+Kind = Literal[
+    "peaks", "flights", "closures", "air", "hadamard", "icd", "events", "isobars", "site", "season"
+]
 
 
 def example(
@@ -30,12 +32,13 @@ def example(
 
     The other kinds are simulated, and are written to the current folder.
 
-    - air: lab.toml, and a.csv, b.csv and c.csv for --eject-us 223.7,281.3,352.9.
+    - air: lab.toml, and a.csv to d.csv for --eject-us 223.7,281.3,352.9,422.7.
     - hadamard: record.csv, a Hadamard record for the preset ht-tof.
     - icd: trace.csv and spectrum.csv for the preset multum-icd, ejected at 450.3 us.
     - events: run1.csv and run2.csv, drifting event lists of mass 99 at 1000 laps.
     - isobars: the calibration sheet sheet.ini, and run.csv, another such list.
-    - site: soil.toml, the instrument file of a site with two soil chambers.
+    - site: soil.toml, the instrument file of unlap demo, with two soil chambers.
+    - season: site.toml, and season.unlap, an archive of eight weeks there.
 
     Example: unlap example air --out samples
     """
@@ -45,26 +48,30 @@ def example(
         if out is None:
             print(example_path(kind))
             return
-        files = {f"{kind}.csv": example_path(kind).read_text("utf-8")}
+        files = {f"{kind}.csv": example_path(kind).read_bytes()}
+    elif kind == "season":
+        from unlap_services.cli.support.sample_season import season_files
+
+        files = season_files()
     else:
         from unlap.datasets.sample_files import SAMPLE_FILES
 
-        files = SAMPLE_FILES[kind]()
+        files = {name: text.encode() for name, text in SAMPLE_FILES[kind]().items()}
     _write(files, out or Path(), force)
 
 
-def _write(files: dict[str, str], folder: Path, force: bool) -> None:
+def _write(files: dict[str, bytes], folder: Path, force: bool) -> None:
     """Write all the files, or none if that would replace a file of the user's."""
     from unlap.formats.text import write_text
 
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        for name, text in files.items():
+        for name, content in files.items():
             path = folder / name
-            if not force and path.exists() and path.read_text("utf-8", "replace") != text:
+            if not force and path.exists() and path.read_bytes() != content:
                 raise InputError(f"{path}: is there already; give another --out, or --force to replace it")
     except OSError as error:
         raise InputError(f"{error.filename}: {error.strerror}") from None
-    for name, text in files.items():
-        write_text(folder / name, text)
+    for name, content in files.items():
+        write_text(folder / name, content)
         print(plain(str(folder / name)))

@@ -36,7 +36,7 @@ def _spectra(scene: str, preset: str, what: str, **ejections_us: float) -> dict[
 
 
 def _air() -> dict[str, str]:
-    spectra = _spectra("soil", "infitof", "air", a=223.7, b=281.3, c=352.9)
+    spectra = _spectra("soil", "infitof", "air", a=223.7, b=281.3, c=352.9, d=422.7)
     return spectra | {"lab.toml": preset_path("infitof").read_text("utf-8")}
 
 

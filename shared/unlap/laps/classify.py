@@ -86,6 +86,7 @@ class IonClassifier:
         shown = ", ".join(compress(self.names[::-1], self.owned[i][::-1]))
         if is_target and not shown:
             return self._unseen_status(i, observed)
+        shown = f"the condition{'s' * (sum(self.owned[i]) > 1)} {shown}"
         if Observed.MISSING in observed and (is_target or own < 2):
             reason = f"Seen in {shown}, but not everywhere that it should be"
             return "failed" if is_target else "unconfirmed", reason

@@ -23,8 +23,9 @@ def print_assignment(result: Assignment, conditions: Sequence[str]) -> None:
     shown = presentable(result)
     ions, scale = shown.ions, scale_of(result)
     headings, *rows = ion_summary(result, conditions)
-    print_table(headings, rows, text=("ion", "status", "laps", "perhaps"))
-    print(f"\nLaps are for: {', '.join(conditions)}. * marks a shared peak, ! one from the dead zone.")
+    if rows:
+        print_table(headings, rows, text=("ion", "status", "laps", "perhaps"))
+        print(f"\nLaps are for: {', '.join(conditions)}. * marks a shared peak, ! one from the dead zone.")
     for ion in ions:
         spoilt = any(peak.shared or peak.dead_zone for peak in ion.peaks)
         if ion.status != "validated" or (ion.formula and spoilt):
