@@ -6,7 +6,7 @@ LOWEST := .venv/lowest
 # All cores, with each file in one process and the files in their own order. ARGS='-n 0' runs one process.
 PARALLEL := -n logical --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-files test-installs test-lowest lint docs benchmark install tools pins
+.PHONY: demo test test-files test-installs test-lowest lint docs docs-renew docs-pictures benchmark install tools pins
 
 demo: .venv/runnable
 	$(BIN)/unlap demo $(ARGS)
@@ -42,6 +42,16 @@ lint: install
 docs: install
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/manual $(ARGS)
 	@echo "Open $(CURDIR)/build/manual/index.html"
+
+# The pages that are made from the code: the command and API references, and the tutorials' output.
+docs-renew: install
+	$(BIN)/python docs/references.py
+	$(BIN)/python tests/tutorials.py
+
+# The same for the pictures of the theory and the tutorials. It needs Chromium.
+docs-pictures: install
+	$(BIN)/python docs/pictures/draw_theory.py
+	$(BIN)/python tests/tutorials.py --pictures
 
 benchmark: install
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[benchmark]'

@@ -17,7 +17,8 @@ _MIN_RATE_HZ = 1e-6  # one cycle in twelve days: a slower rate is taken for a mi
 def replay(
     *files: Path,
     instrument: opt.InstrumentOption,
-    redis: opt.Redis,
+    redis: opt.RunningRedis = None,
+    data: opt.Data = opt.DATA,
     eject_us: opt.EjectUs = None,
     targets: opt.Targets = None,
     cycles: Annotated[int, Parameter(help="How many times to send the files.")] = 1,
@@ -30,7 +31,7 @@ def replay(
 ) -> None:
     """Send recorded files to the services as one cycle of a new run, or an archive's cycles and marks.
 
-    Example: unlap replay $(unlap example) --instrument infitof --redis $(cat unlap-data/bus.url)
+    Example: unlap replay $(unlap example) --instrument infitof --data field-1
     """
     from unlap.formats.instrument_file import load_instrument
     from unlap.formats.tables.target_list import read_targets
@@ -41,6 +42,7 @@ def replay(
     from unlap_services.bridge.replay import archived_events, recorded_cycles
     from unlap_services.cli.support.output import counted, print_notes
     from unlap_services.cli.support.process import become_service
+    from unlap_services.cli.support.running import bus_url
 
     if cycles < 1:
         raise InputError(f"--cycles must be 1 or more, not {cycles}")
@@ -56,7 +58,7 @@ def replay(
     print_notes(note for acquisition in first.acquisitions for note in acquisition.data.notes)
     archived = first.origin is not None
     events = archived_events(files, known.name) if archived else []
-    with closing(Bus.connect(redis)) as bus:
+    with closing(Bus.connect(bus_url(redis, data))) as bus:
         bus.reach()
         stop = become_service("replay", log_format)
         send_logged(bus, known, Path(instrument).parent)
@@ -70,4 +72,4 @@ def replay(
         raise UnlapError(f"stopped after {sent}{planned} cycles")
     print(f"Sent {counted(sent, 'cycle')} of {known.name} as run {publisher.run}.")
     if archived:
-        print("Those that the history already holds under this name are not added again.")
+        print("Cycles that the history already holds under this name are not added again.")

@@ -1,4 +1,4 @@
-"""Eight simulated weeks at the site of season.toml, with a dose of fertilizer and the mishaps of field work."""
+"""Eight simulated weeks at the site of season.toml, with a dose of fertilizer and a few mishaps."""
 
 import math
 from collections.abc import Iterator

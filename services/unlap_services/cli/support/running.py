@@ -12,18 +12,22 @@ if TYPE_CHECKING:
     from unlap.live.history.reader import HistoryReader
 
 
+def bus_url(redis: str | None, data: Path) -> str:
+    """Return `redis`, or else the address of the bus of the `unlap up` whose folder is `data`."""
+    try:
+        return redis or (data / "bus.url").read_text(errors="replace").strip()
+    except OSError as error:
+        raise InputError(
+            f"{data / 'bus.url'}: {error.strerror}; give --redis, or the --data folder of unlap up"
+        ) from None
+
+
 @contextmanager
 def running_bus(redis: str | None, data: Path) -> Iterator["Bus"]:
     """Connect to the bus at `redis`, or else to that of the `unlap up` whose folder is `data`."""
     from unlap.live.bus.client import Bus, RefusedError
 
-    try:
-        url = redis or (data / "bus.url").read_text(errors="replace").strip()
-    except OSError as error:
-        raise InputError(
-            f"{data / 'bus.url'}: {error.strerror}; give --redis, or the --data folder of unlap up"
-        ) from None
-    with closing(Bus.connect(url)) as bus:
+    with closing(Bus.connect(bus_url(redis, data))) as bus:
         with suppress(RefusedError):  # a server with a full disk refuses this, but can still be read
             bus.ping()
         yield bus
