@@ -6,6 +6,7 @@ serve until stopped, send a message or name something that only the reader has a
 
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -42,6 +43,8 @@ def blocks(language, pages=PAGES):
 
 
 def command_lines(page):
+    if page.parent.name == "tutorials":  # test_tutorials.py runs these, and compares their output
+        return []
     text = "".join(blocks("sh|console", [page])).replace("\\\n", " ")
     return re.findall(r"^(?:\$ )?((?:[A-Z_]+=\S+ )*unlap .*)", text, re.MULTILINE)
 
@@ -133,12 +136,21 @@ class TestBesideARunningSystem:
         run_commands(page, cli)
 
 
-def test_the_reference_lists_every_command_and_variable():
-    reference = (ROOT / "docs/reference/commands.md").read_text()
+def test_the_generated_references_are_current():
+    for path, text in runpy.run_path(ROOT / "docs/references.py")["PAGES"].items():
+        assert path.read_text("utf-8") == text(), "run `make docs-renew`, or only docs/references.py"
+
+
+def test_the_reference_lists_every_command_variable_and_public_name():
+    cli, output, api = (
+        (ROOT / f"docs/reference/{name}.md").read_text() for name in ("cli", "commands", "api")
+    )
     source = "".join(path.read_text() for path in ROOT.glob("[ds]*/**/*.py"))
     variables = set(re.findall(r'"(UNLAP_[A-Z_]+)"', source)) - {GUIDED, SUPERVISED}  # the launcher's own
-    names = [" ".join(words) for words in commands(app) if words]
-    assert [name for name in (*names, *variables) if f"`{name}" not in reference] == []
+    assert [name for name in variables if f"`{name}`" not in cli + output] == []
+    assert [words for words in commands(app) if " ".join(("### unlap", *words)) not in cli] == []
+    assert [name for name in unlap.__all__ if f"unlap.{name}" not in api] == []
+    assert "|  |" not in cli, "an argument has no help"
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,11 @@ def rows(name):
     return list(csv.DictReader(Path(name).read_text("utf-8-sig").splitlines()))
 
 
+def test_the_readme(terminal):
+    follow(tutorials.README, terminal)
+    assert tutorials.README.read_text("utf-8").count("   validated   ") == 8
+
+
 def test_air(terminal):
     follow(tutorials.AIR, terminal)
     text = tutorials.AIR.read_text("utf-8")

@@ -38,6 +38,7 @@ class Pictures:
         with _tab() as tab:
             tab.goto(Path("ions.html").resolve().as_uri())
             self._shoot("air-ions.png", tab, full_page=True)
+            self._save("air-summary.png", tab.locator(".bk-Figure").nth(2).screenshot())  # for the README
 
     def of_the_site(self, url):
         mouse = datetime.fromisoformat("2025-05-20T09:20Z").timestamp()

@@ -27,6 +27,7 @@ from unlap_services.cli.main import main
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs/tutorials"
 AIR, SITE, NOTEBOOK = FOLDER / "air.md", FOLDER / "chamber-site.md", FOLDER / "mass-excess.ipynb"
+README = FOLDER.parents[1] / "README.md"
 
 _STEP = re.compile(r"^\$ ((?:.*\\\n)*.*)\n((?:(?!\$ |```).*\n)*)", re.MULTILINE)
 _NUMBER = re.compile(r"(?<![\w\[.])([-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?)(?![\w.]*[A-Za-z])")
@@ -41,6 +42,7 @@ class Terminal(ExitStack):
     system = None
 
     def run(self, line):
+        line = re.sub(r"\$\((.*?)\)", lambda inner: shlex.quote(self.run(inner[1]).strip()), line)
         program, *words = shlex.split(line.replace("\\\n", " "))
         if program == "cat":
             return Path(*words).read_text("utf-8")
@@ -171,6 +173,6 @@ if __name__ == "__main__":
     from tutorial_pictures import Pictures
 
     with_pictures = "--pictures" in sys.argv
-    for tutorial in (AIR, SITE):
+    for tutorial in (README, AIR, SITE):
         renew_page(tutorial, Pictures(FOLDER.parent / "pictures") if with_pictures else None)
     renew_notebook(with_pictures)

@@ -32,8 +32,6 @@ SPECTRUM = unlap.simulate_spectra(INFITOF, {"Ar+": 500}, eject_us=[140])[0].data
 
 def test_the_public_names_are_the_listed_ones():
     assert sorted(name for name in vars(unlap.api) if not name.startswith("_")) == sorted(NAMES)
-    listed = (ROOT / "docs/how-to/python.md").read_text().partition("## The public names")[2]
-    assert set(re.findall(r"`(\w+)[`(]", listed)) - {"help"} == set(unlap.__all__)
 
 
 def test_the_version_is_the_packages():

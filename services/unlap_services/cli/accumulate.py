@@ -74,10 +74,14 @@ def show(
     ion: Annotated[
         str | None, Parameter(help="The ion to weigh. By default, the rarest with a name.")
     ] = None,
-    reference: Annotated[str | None, Parameter(help="By default, the tallest peak with a name.")] = None,
+    reference: Annotated[
+        str | None, Parameter(help="The reference ion. By default, the tallest peak with a name.")
+    ] = None,
     known: Annotated[str | None, Parameter(help="The formula of the tallest peak.")] = None,
     laps: Annotated[int | None, Parameter(help="The isobars' lap count, if nothing else tells it.")] = None,
-    condition: Annotated[str | None, Parameter(help="By default, the one with the latest ejection.")] = None,
+    condition: Annotated[
+        str | None, Parameter(help="The condition to show. By default, the one with the latest ejection.")
+    ] = None,
     start: _Bound = None,
     end: _Bound = None,
     out: Annotated[Path | None, Parameter(help="Write the spectrum to this CSV file.")] = None,

@@ -67,8 +67,10 @@ def silence(
     /,
     *,
     for_: Annotated[str, Parameter(help="How long: 90s, 30m, 2h or 7d. 0 lifts a silence.")] = "1h",
-    instrument: Annotated[str | None, Parameter(help="All of this instrument's, also those to come.")] = None,
-    services: Annotated[bool, Parameter(help="All on the services, also those to come.")] = False,
+    instrument: Annotated[
+        str | None, Parameter(help="Silence all alerts of this instrument, also later ones.")
+    ] = None,
+    services: Annotated[bool, Parameter(help="Silence all alerts on the services, also later ones.")] = False,
     redis: RunningRedis = None,
     data: Data = DATA,
 ) -> None:

@@ -13,7 +13,7 @@ from unlap_services.cli.support.runs import AS_RECORDED, RunFlags, describe_runs
 
 
 def assign(
-    *files: Path,
+    *files: Annotated[Path, Parameter(help="A peak table, or one spectrum for each condition.")],
     instrument: opt.InstrumentOption,
     eject_us: opt.EjectUs = None,
     laps: opt.Laps = None,

@@ -10,7 +10,7 @@ from unlap_services.cli.support.output import print_json, print_notes
 
 
 def calibrate(
-    *files: Path,
+    *files: Annotated[Path, Parameter(help="Spectra, peak tables, a table of flights, or a sheet.")],
     targets: Annotated[
         str | None,
         Parameter(help="Ions that the sample holds: air, formulae separated by commas, or a file of them."),

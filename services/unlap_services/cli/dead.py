@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from unlap.live.bus.client import Bus
     from unlap.live.bus.dead import DeadLetter
 
-_Ids = Annotated[str, Parameter(help="As `unlap dead list` gives them.")]
-_All = Annotated[bool, Parameter(help="Every letter.")]
-_Only = Annotated[str | None, Parameter(help="Only those of the instrument with this name.")]
+_Ids = Annotated[str, Parameter(help="The ids of the dead letters, as `unlap dead list` gives them.")]
+_All = Annotated[bool, Parameter(help="Take every dead letter.")]
+_Only = Annotated[str | None, Parameter(help="Only the dead letters of the instrument with this name.")]
 
 
 def list_dead(

@@ -18,13 +18,13 @@ Out = Annotated[Path | None, Parameter(help="Write the decoded spectrum, or the 
 
 
 def hadamard(
-    file: Path,
+    file: Annotated[Path, Parameter(help="The multiplexed record.")],
     /,
     *,
     instrument: opt.InstrumentOption,
     out: Out = None,
     no_correction: Annotated[
-        bool, Parameter(help="The plain inverse, with its echoes and no check.")
+        bool, Parameter(help="Do not correct for the gate, so its echoes stay.")
     ] = False,
     deflected: Annotated[Path | None, Parameter(help="The second detector's record.")] = None,
     condition: Annotated[
@@ -78,22 +78,27 @@ def hadamard(
 
 
 def icd(
-    file: Path,
+    file: Annotated[Path, Parameter(help="The pick-up trace.")],
     /,
     *,
     instrument: opt.InstrumentOption,
     method: Annotated[
-        Literal["fit", "convolve"], Parameter(help="convolve is the published method.")
+        Literal["fit", "convolve"], Parameter(help="fit is unlap's method, and convolve the published one.")
     ] = "fit",
     out: Out = None,
     multiplier: Annotated[
-        Path | None, Parameter(help="The same shots' spectrum, for the extended one.")
+        Path | None,
+        Parameter(help="The detector's spectrum of the same shots, whose peaks then get their laps."),
     ] = None,
     eject_us: Annotated[float | None, Parameter(help="The ejection time of --multiplier.")] = None,
-    references: Annotated[str | None, Parameter(help="convolve: two ions that fix the mass axis.")] = None,
-    window_ns: Annotated[float, Parameter(help="convolve: half the window of the integral.")] = 288.0,
-    step_ns: Annotated[float | None, Parameter(help="convolve: the step between periods.")] = None,
-    discriminator_v: Annotated[float | None, Parameter(help="convolve: by default, the noise.")] = None,
+    references: Annotated[
+        str | None, Parameter(help="For convolve, two ions that fix the mass axis.")
+    ] = None,
+    window_ns: Annotated[float, Parameter(help="For convolve, half the window of the integral.")] = 288.0,
+    step_ns: Annotated[float | None, Parameter(help="For convolve, the step between trial periods.")] = None,
+    discriminator_v: Annotated[
+        float | None, Parameter(help="For convolve, the threshold in volts. By default, the noise.")
+    ] = None,
     reading: opt.ReadFlags = opt.AS_STATED,
     json: opt.Json = False,
     plot: opt.Plot = None,

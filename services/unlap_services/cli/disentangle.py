@@ -21,13 +21,18 @@ def disentangle(
     calibrant_shift_us: Annotated[float, Parameter(help="How far a measured calibrant moved.")] = 0.0,
     extra_laps: Annotated[int, Parameter(help="Also try up to this many laps more and fewer.")] = 1,
     mz_range: Annotated[str | None, Parameter(help="Rule out masses outside LOW,HIGH.")] = None,
-    max_defect: Annotated[float | None, Parameter(help="Rule out masses further from a whole one.")] = None,
+    max_defect: Annotated[
+        float | None, Parameter(help="Rule out masses further than this from a whole number.")
+    ] = None,
     third_laps: Annotated[int | None, Parameter(help="As --laps, for a third measurement.")] = None,
     third_shift_us: Annotated[
-        str | None, Parameter(help="Each peak's shift in it.", allow_leading_hyphen=True)
+        str | None,
+        Parameter(help="How far each peak moved in the third measurement.", allow_leading_hyphen=True),
     ] = None,
     targets: Annotated[str | None, Parameter(help="Rule out masses that are not on this list.")] = None,
-    tolerance_ppm: Annotated[float, Parameter(help="For the third measurement and the list.")] = 300.0,
+    tolerance_ppm: Annotated[
+        float, Parameter(help="How closely a mass must match the third measurement and --targets.")
+    ] = 300.0,
     json: opt.Json = False,
 ) -> None:
     """Get masses from how far peaks move between two lap counts, with no calibration (Bergmann's method).

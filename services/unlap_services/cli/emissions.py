@@ -17,7 +17,9 @@ _HEADINGS = ("chamber", "gas", "emission", "sigma", "bubbles", "unit", "gaps", "
 def emissions(
     *,
     start: Annotated[str | None, Parameter(help="An ISO 8601 time. By default, the first closure.")] = None,
-    end: Annotated[str | None, Parameter(help="By default, the end of the last closure.")] = None,
+    end: Annotated[
+        str | None, Parameter(help="An ISO 8601 time. By default, the end of the last closure.")
+    ] = None,
     instrument: opt.InstrumentName = None,
     data: opt.Data = opt.DATA,
     json: opt.Json = False,

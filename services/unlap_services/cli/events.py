@@ -15,10 +15,10 @@ if TYPE_CHECKING:
 
 
 def events(
-    *files: Path,
+    *files: Annotated[Path, Parameter(help="Event lists or histograms, one for each run.")],
     peak_us: Annotated[
         float | None,
-        Parameter(help="The peak to set against the ions per sweep. By default, the followed one."),
+        Parameter(help="The peak to check for space charge. By default, the one that is followed."),
     ] = None,
     out: Annotated[Path | None, Parameter(help="Write the spectrum to this CSV file.")] = None,
     runs: RunFlags = AS_RECORDED,

@@ -23,12 +23,12 @@ def export(
     instrument: Annotated[str | None, Parameter(help="Only the instrument with this name.")] = None,
     start: _From = None,
     end: _From = None,
-    quantity: Annotated[Quantity | None, Parameter(help="Only this one, in a .csv.")] = None,
+    quantity: Annotated[Quantity | None, Parameter(help="Write only this quantity to a .csv.")] = None,
     wide: Annotated[bool, Parameter(help="A row for each time, with columns for each gas.")] = False,
     every: Annotated[str | None, Parameter(help="Means over this interval, such as 10m or 1h.")] = None,
     table: Annotated[
         Literal["points", "closures", "marks"],
-        Parameter(help="closures has a row for each with its diagnostics, and marks has the notes too."),
+        Parameter(help="What a row is: a point, a closure with its diagnostics, or a mark or note."),
     ] = "points",
     json: opt.Json = False,
 ) -> None:

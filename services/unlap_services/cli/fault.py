@@ -12,10 +12,12 @@ from unlap_services.cli.support.running import running_bus
 
 def fault(
     name: Annotated[str | None, Parameter(help="ejection, voltage, interference or source.")] = None,
-    state: Literal["on", "off"] = "on",
+    state: Annotated[Literal["on", "off"], Parameter(help="Whether to switch it on or off.")] = "on",
     /,
     *,
-    instrument: Annotated[str | None, Parameter(help="Which, if several are simulated.")] = None,
+    instrument: Annotated[
+        str | None, Parameter(help="The instrument's name, if several are simulated.")
+    ] = None,
     redis: RunningRedis = None,
     data: Data = DATA,
 ) -> None:

@@ -11,12 +11,15 @@ from unlap_services.cli.support.output import number, print_json, print_notes, p
 if TYPE_CHECKING:
     from unlap.quantify.flux.table import Flux
 
-_Air = Annotated[float | None, Parameter(help="Of the chamber, where the table gives none.")]
+_Air = Annotated[
+    float | None, Parameter(help="The chamber's value, for closures where the table gives none.")
+]
 
 
 def flux(
     table: Annotated[
-        Path, Parameter(help="Has closure, time_s, and a column such as CO2 (ppm) for each gas.")
+        Path,
+        Parameter(help="A table with the columns closure, time_s, and one such as CO2 (ppm) for each gas."),
     ],
     /,
     *,
@@ -26,13 +29,17 @@ def flux(
     pressure_kpa: _Air = None,
     unit: Annotated[
         list[str] | None,
-        Parameter(help='Of all fluxes, or of one as in "N2O=ug N/m2/h". By default, nmol/m2/s.'),
+        Parameter(help='The unit of all fluxes, or of one as in "N2O=ug N/m2/h". By default, nmol/m2/s.'),
     ] = None,
     fit: Annotated[
-        Literal["auto", "linear", "saturating"], Parameter(help="auto chooses by the kappa-max rule.")
+        Literal["auto", "linear", "saturating"],
+        Parameter(help="The shape of the rise. With auto, the points decide."),
     ] = "auto",
     precision: Annotated[
-        list[str] | None, Parameter(help='Of one point, as in "CO2=0.2 ppm". By default, from the scatter.')
+        list[str] | None,
+        Parameter(
+            help='The standard deviation of one point, as in "CO2=0.2 ppm". By default, from the scatter.'
+        ),
     ] = None,
     wet: Annotated[
         bool, Parameter(help="The gases are given in moist air, so correct them for water.")

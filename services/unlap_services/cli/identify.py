@@ -19,15 +19,17 @@ _SHOWN, _LEAST_SHOWN = 4, 0.02  # the table's candidates for one peak; the JSON 
 
 
 def identify(
-    *files: Path,
+    *files: Annotated[Path, Parameter(help="A spectrum, a peak table, or several runs to add.")],
     instrument: opt.OptionalInstrument = None,
     laps: Annotated[int | None, Parameter(help="The lap count of the isobars.")] = None,
     known: Annotated[
         str | None,
-        Parameter(help="The tallest peak's formula, or any peaks' with times in us: 99Ag@23961.8."),
+        Parameter(help="The tallest peak's formula, or formulae with their peaks' times: 99Ag@23961.8."),
     ] = None,
     targets: opt.Targets = None,
-    elements: Annotated[str | None, Parameter(help="Of the target and the buffer gas: La,C,He.")] = None,
+    elements: Annotated[
+        str | None, Parameter(help="The elements of the production target and the buffer gas: La,C,He.")
+    ] = None,
     nubase: opt.Nubase = None,
     drift_ppm: Annotated[
         float, Parameter(help="How far the flight times may have drifted since the calibration.")

@@ -1,13 +1,21 @@
 """`unlap info` says what a file holds."""
 
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from cyclopts import Parameter
 
 from unlap_services.cli.support import options as opt
 from unlap_services.cli.support.output import print_json, print_notes, print_table
 
 
-def info(file: Path, /, *, reading: opt.ReadFlags = opt.AS_STATED, json: opt.Json = False) -> None:
+def info(
+    file: Annotated[Path, Parameter(help="The file to look at.")],
+    /,
+    *,
+    reading: opt.ReadFlags = opt.AS_STATED,
+    json: opt.Json = False,
+) -> None:
     """Say what a file holds.
 
     Example: unlap info spectrum.csv

@@ -15,8 +15,11 @@ if TYPE_CHECKING:
 
 
 def mark(
-    kind: Literal[
-        "standard", "blank", "closure", "end", "cancel", "injection", "no-injection", "exclude", "include"
+    kind: Annotated[
+        Literal[
+            "standard", "blank", "closure", "end", "cancel", "injection", "no-injection", "exclude", "include"
+        ],
+        Parameter(help="What to mark."),
     ],
     /,
     *,
@@ -25,7 +28,9 @@ def mark(
         str | None, Parameter(help="How long: 90s, 30m. By default its length_s, or until `unlap mark end`.")
     ] = None,
     chamber: Annotated[str | None, Parameter(help="A closure's chamber, if there are several.")] = None,
-    other: Annotated[str | None, Parameter(help="A further standard's name, if it is one.")] = None,
+    other: Annotated[
+        str | None, Parameter(help="Which standard, if it is one of [[standard.other]].")
+    ] = None,
     reason: Annotated[str | None, Parameter(help="Why it is excluded.")] = None,
     point: Annotated[bool, Parameter(help="Exclude or include the nearest point, not the closure.")] = False,
     gas: Annotated[str | None, Parameter(help="Exclude or include this target only.")] = None,

@@ -13,7 +13,7 @@ from unlap_services.cli.support.runs import AS_RECORDED, RunFlags, describe_runs
 
 
 def mass(
-    *files: Path,
+    *files: Annotated[Path, Parameter(help="Spectra in order of time, or a table.")],
     instrument: opt.OptionalInstrument = None,
     reference: Annotated[
         str | None,
@@ -24,10 +24,12 @@ def mass(
     targets: opt.Targets = None,
     nubase: opt.Nubase = None,
     times: Annotated[
-        str | None, Parameter(help="When each file was taken, in seconds or ISO 8601. By default, evenly.")
+        str | None,
+        Parameter(help="When each file was taken, in seconds or ISO 8601. By default, at even steps."),
     ] = None,
     run_drift_ppm: Annotated[
-        float | None, Parameter(help="Of flight times, from run to run. By default the references show it.")
+        float | None,
+        Parameter(help="The drift of flight times from run to run. By default the references show it."),
     ] = None,
     reading: opt.ReadFlags = opt.AS_STATED,
     runs: RunFlags = AS_RECORDED,

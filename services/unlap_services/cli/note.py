@@ -1,5 +1,9 @@
 """`unlap note` adds a note to the history."""
 
+from typing import Annotated
+
+from cyclopts import Parameter
+
 from unlap.model.times import parse_time
 from unlap_services.cli.support import options as opt
 from unlap_services.cli.support.output import plain
@@ -7,7 +11,7 @@ from unlap_services.cli.support.running import choose_instrument, running_bus
 
 
 def note(
-    text: str,
+    text: Annotated[str, Parameter(help="The text of the note.")],
     /,
     *,
     time: opt.When = None,

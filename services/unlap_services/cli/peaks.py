@@ -2,7 +2,9 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from cyclopts import Parameter
 
 from unlap.model.errors import InputError
 from unlap.model.notes import note_keys
@@ -13,7 +15,7 @@ from unlap_services.cli.support.runs import AS_RECORDED, RunFlags, describe_runs
 
 
 def peaks(
-    *files: Path,
+    *files: Annotated[Path, Parameter(help="A spectrum, or several runs to add.")],
     instrument: opt.OptionalInstrument = None,
     reading: opt.ReadFlags = opt.AS_STATED,
     fitting: FitFlags = AS_FOUND,

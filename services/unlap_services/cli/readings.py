@@ -12,10 +12,12 @@ from unlap_services.cli.support.running import choose_instrument, running_bus
 
 
 def readings(
-    file: Path,
+    file: Annotated[Path, Parameter(help="The logger's table.")],
     /,
     *,
-    chamber: Annotated[str | None, Parameter(help="The chamber that it is of. By default, all.")] = None,
+    chamber: Annotated[
+        str | None, Parameter(help="The chamber that the readings are from. By default, all.")
+    ] = None,
     instrument: opt.InstrumentName = None,
     redis: opt.RunningRedis = None,
     data: opt.Data = opt.DATA,

@@ -15,7 +15,7 @@ _MIN_RATE_HZ = 1e-6  # one cycle in twelve days: a slower rate is taken for a mi
 
 
 def replay(
-    *files: Path,
+    *files: Annotated[Path, Parameter(help="The files of one cycle, or archives.")],
     instrument: opt.InstrumentOption,
     redis: opt.RunningRedis = None,
     data: opt.Data = opt.DATA,

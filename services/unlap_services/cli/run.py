@@ -12,11 +12,17 @@ from unlap_services.cli.support import options as opt
 
 
 def run(
-    role: Literal["bridge", "decoder", "assigner", "validator", "recorder", "alerter", "dashboard"],
+    role: Annotated[
+        Literal["bridge", "decoder", "assigner", "validator", "recorder", "alerter", "dashboard"],
+        Parameter(help="The service to run."),
+    ],
     /,
     *,
     redis: opt.Redis,
-    instrument: Annotated[str | None, Parameter(help="For the bridge.", env_var="UNLAP_INSTRUMENT")] = None,
+    instrument: Annotated[
+        str | None,
+        Parameter(help="The instrument file, which only the bridge takes.", env_var="UNLAP_INSTRUMENT"),
+    ] = None,
     data: opt.Data = opt.DATA,
     notify: opt.Notify = None,
     port: opt.Port = opt.PORT,

@@ -35,7 +35,7 @@ Laps = Annotated[
     str | None, Parameter(help="In place of --eject-us, the lap count of all spectra or of each.")
 ]
 Targets = Annotated[
-    str | None, Parameter(help="Formulae separated by commas, a file with one to a line, or air.")
+    str | None, Parameter(help="The ions to look for: formulae with commas, a file of them, or the word air.")
 ]
 Nubase = Annotated[
     Path | None, Parameter(help="A NUBASE2020 table, for isomers such as 101mIn.", env_var="UNLAP_NUBASE")
@@ -61,7 +61,9 @@ NoPassword = Annotated[
     Parameter(help="Listen beyond loopback although UNLAP_PASSWORD is not set.", env_var="UNLAP_NO_PASSWORD"),
 ]
 Data = Annotated[Path, Parameter(help="The folder of the history.", env_var="UNLAP_DATA")]
-Logs = Annotated[LogFormat, Parameter(help="Of the lines on standard error.", env_var="UNLAP_LOG_FORMAT")]
+Logs = Annotated[
+    LogFormat, Parameter(help="The form of the log on standard error.", env_var="UNLAP_LOG_FORMAT")
+]
 Notify = Annotated[
     list[str] | None,
     Parameter(help="Send alerts to this Apprise URL. May be given more than once.", env_var="UNLAP_NOTIFY"),
@@ -75,16 +77,22 @@ PORT, HOST, DATA = 5006, "127.0.0.1", Path("unlap-data")  # the defaults; 5006 i
 @dataclass(frozen=True)
 class ReadFlags:  # the flags of `ReadOptions`; a docstring here would show in --help
     time_unit: Annotated[
-        Literal["s", "ms", "us", "ns", "ps"] | None, Parameter(help="For a file that does not state its own.")
+        Literal["s", "ms", "us", "ns", "ps"] | None,
+        Parameter(help="The unit of time, for a file that does not state it."),
     ] = None
-    bin_ns: Annotated[float | None, Parameter(help="The step of samples or channels, or a list's tick.")] = (
-        None
-    )
-    channel: Annotated[str | None, Parameter(help="Of a FAST ComTec, TDMS or scope file.")] = None
-    edge: Annotated[Literal["rising", "falling"] | None, Parameter(help="Of a list's events.")] = None
-    tag: Annotated[int | None, Parameter(help="Only a list's events with these tag bits.")] = None
+    bin_ns: Annotated[
+        float | None, Parameter(help="The time between samples or channels, or the tick of a list's clock.")
+    ] = None
+    channel: Annotated[
+        str | None, Parameter(help="The channel to read from a FAST ComTec, TDMS or oscilloscope file.")
+    ] = None
+    edge: Annotated[
+        Literal["rising", "falling"] | None, Parameter(help="Count only a list's events with this edge.")
+    ] = None
+    tag: Annotated[int | None, Parameter(help="Count only a list's events with these tag bits.")] = None
     part: Annotated[
-        str | None, Parameter(help="A zip's file, a workbook's sheet or an mzML spectrum, by name or number.")
+        str | None,
+        Parameter(help="Which file of a zip, sheet of a workbook or mzML spectrum, by name or number."),
     ] = None
 
     def keywords(self) -> dict[str, Any]:
