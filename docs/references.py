@@ -86,9 +86,7 @@ def option_row(argument):
         facts.append(f"It is one of {', '.join(f'`{choice}`' for choice in choices)}.")
     if argument.required:
         facts.append("It is required.")
-    elif default not in (None, False, inspect.Parameter.empty, (), "") or (
-        default == 0 and default is not False
-    ):
+    elif default and default is not inspect.Parameter.empty:
         facts.append(f"The default is `{default}`.")
     facts += [f"`{variable}` can set it." for variable in argument.parameter.env_var]
     return [f"`{name}{value}`", prose(" ".join(facts).strip())]

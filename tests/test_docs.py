@@ -43,7 +43,7 @@ def blocks(language, pages=PAGES):
 
 
 def command_lines(page):
-    if page.parent.name == "tutorials":  # test_tutorials.py runs these, and compares their output
+    if page == PAGES[0] or page.parent.name == "tutorials":  # test_tutorials.py runs these
         return []
     text = "".join(blocks("sh|console", [page])).replace("\\\n", " ")
     return re.findall(r"^(?:\$ )?((?:[A-Z_]+=\S+ )*unlap .*)", text, re.MULTILINE)
