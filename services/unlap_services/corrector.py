@@ -21,7 +21,7 @@ from unlap.live.history.corrections import Correction, job_lock
 from unlap.live.history.store import HistoryWriter
 from unlap.live.reprocessing import requests
 from unlap.model.errors import InputError
-from unlap_services.cli.support.process import ARCHIVE, SUPERVISED
+from unlap_services.cli.support.process import ARCHIVE, OWN_GROUP, SUPERVISED
 
 _LOOK_S, _AFTER_FAILURE_S = 2.0, 30.0
 
@@ -68,6 +68,7 @@ class Corrector:
                 stdout=subprocess.DEVNULL,
                 env=os.environ | {SUPERVISED: "1"},
                 start_new_session=True,
+                creationflags=OWN_GROUP,
             )
         except Timeout:
             pass

@@ -1,9 +1,9 @@
 """This module prepares the folders that services write into."""
 
-import os
 from pathlib import Path
 
 from unlap.model.errors import InputError
+from unlap.model.files import is_writable
 
 
 def writable_folder(path: Path, use: str = "data") -> Path:
@@ -12,6 +12,6 @@ def writable_folder(path: Path, use: str = "data") -> Path:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{path}: cannot be used as the {use} folder: {error.strerror}") from None
-    if not os.access(path, os.W_OK):
+    if not is_writable(path):
         raise InputError(f"{path}: cannot be used as the {use} folder: it is not writable")
     return path.resolve()

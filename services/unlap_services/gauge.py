@@ -15,6 +15,7 @@ import numpy as np
 
 from unlap.live.disks import DAY_S, DiskReading, Store
 from unlap.model.errors import UnlapError
+from unlap.model.files import as_text
 from unlap_services.heartbeat import heartbeat_figures, repeating
 
 _EVERY_S = 2.0
@@ -60,11 +61,11 @@ class Gauge:
             rate = min(per_day(sizes)[1], max(float(sizes[-1] - sizes[0]), 0.0) * DAY_S / watched_s)
         limit = min(self.limit_bytes, rate * self.limit_days if rate else math.inf)
         bound = limit if math.isfinite(limit) else None
-        store = Store(self._kind, self._instrument, _text(self._folder), newest[1], rate, bound)
+        store = Store(self._kind, self._instrument, as_text(self._folder), newest[1], rate, bound)
         mount = next(path for path in (self._folder, *self._folder.parents) if os.path.ismount(path))
         lost = per_day(-free)[0] if watched_s >= _DISK_S else 0.0
         return DiskReading(
-            store, socket.gethostname(), _text(mount), usage.total, usage.free, lost, watched_s
+            store, socket.gethostname(), as_text(mount), usage.total, usage.free, lost, watched_s
         )
 
 
@@ -82,7 +83,3 @@ def gauging(gauges: Sequence[Gauge]) -> Iterator[None]:
     with repeating(read_all, _EVERY_S):
         yield
     heartbeat_figures.facts.pop("disks", None)
-
-
-def _text(path: Path) -> str:
-    return os.fsencode(path).decode(errors="replace")

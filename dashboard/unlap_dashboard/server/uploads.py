@@ -12,6 +12,8 @@ from unlap_dashboard.components.formatting import size
 
 MAX_FILES, MAX_TAB_BYTES, MAX_BYTES = 16, 200_000_000, 1_000_000_000  # the last is for all tabs
 
+_DEVICE = re.compile(r"(con|prn|aux|nul|com\w|lpt\w) *(\.|$)", re.IGNORECASE)  # Windows has no such files
+
 
 class UploadDir:
     """This is the temporary folder of one tab's files."""
@@ -29,7 +31,8 @@ class UploadDir:
         )
         self.reserved.append(n_bytes)
         folder = Path(tempfile.mkdtemp(dir=self._folder.name))
-        return folder / (re.sub(r"[^\w .,()+=-]", "_", name)[-60:].strip(". ") or "file")
+        name = re.sub(r"[^\w .,()+=-]", "_", name)[-60:].strip(". ") or "file"
+        return folder / (f"_{name}" if _DEVICE.match(name) else name)
 
     def clear(self) -> None:
         if self._folder:

@@ -127,8 +127,8 @@ def _cause(error: BaseException | None) -> str:
         return f"its certificate is not trusted: {cause}; SSL_CERT_FILE names the authorities to trust"
     if isinstance(error, ssl.SSLError):
         return getattr(error, "reason", None) or "TLS error"
-    if isinstance(error, socket.gaierror):
-        return str(error.strerror)
+    if isinstance(error, socket.gaierror) or getattr(error, "winerror", None):  # the system's own words
+        return str(getattr(error, "strerror", ""))
     if isinstance(error, OSError) and isinstance(error.errno, int):
         return os.strerror(error.errno)
     return next((words for kind, words in _CAUSES.items() if isinstance(error, kind)), "")

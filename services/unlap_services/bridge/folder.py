@@ -1,13 +1,9 @@
 """Takes cycles from a folder that acquisition software writes into."""
 
-import hashlib
 import itertools
 import math
-import os
 import threading
 import time
-import unicodedata
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -15,52 +11,22 @@ from pathlib import Path
 
 from unlap.config.instrument import Instrument
 from unlap.config.source import Folder
-from unlap.formats.conditions import as_cycle
-from unlap.formats.file_patterns import is_ignored, slots_of
-from unlap.formats.read import read
-from unlap.formats.tables.peak_table import NoPeaksError
 from unlap.live.alerts.finding import listed
 from unlap.model.errors import InputError
-from unlap.model.origin import Origin, digest_of
-from unlap.model.spectrum import Acquisition, Peaks, Spectrum
+from unlap.model.files import as_text
+from unlap.model.origin import Origin
+from unlap.model.spectrum import Acquisition
 from unlap.model.times import iso_time
-from unlap_services.bridge.file_names import cycle_order, unmatched
+from unlap_services.bridge.file_names import cycle_order
+from unlap_services.bridge.folder_files import FOUND, INJECTION, Content, FolderFiles, WatchedFile
 from unlap_services.bridge.open_files import Writers
 from unlap_services.bridge.publish import SourceCycle
 from unlap_services.bridge.whole_files import PartError, Shape, WholeFiles
 from unlap_services.heartbeat import Outage, heartbeat_figures, log
 
 _POLL_S = 0.2  # between listings
-_INJECTION = -1  # the slot of a file that marks an injection
 _REVIEW_S = 3.0  # how long a review goes on reading files
-_FOUND = "found"  # in the mark of a cycle whose files may be a restored copy
 _GROWN_S = 3600.0  # how long a file that grew after it was taken is reported
-
-_Content = Acquisition | list[Acquisition]
-
-
-@dataclass(slots=True)
-class _File:
-    """A file in the folder. `key` changes with its name, size or time, and `slot` is its first pattern.
-
-    `parts` and `found` are as in an `Origin`, and `error` says why it could not be read the last time.
-    `read` is kept while it waits, and `words` go into its cycle's mark.
-    """
-
-    path: Path
-    key: str
-    written: float
-    slot: int
-    ready_at: float = 0.0
-    failures: int = 0
-    error: str = ""
-    parts: tuple[str, ...] = ()
-    found: bool = False
-    seen_at: float = 0.0
-    read: tuple[_Content, Shape] | None = None
-    words: Sequence[str] = ()
-    garbled: bool = False  # it could not be read, and may be unfinished
-    bins: int = 0  # once an earlier file has asked
 
 
 @dataclass(slots=True)
@@ -91,16 +57,9 @@ class FolderSource:
         self, source: Folder, instrument: Instrument, base: Path, marks: Sequence[list[str]]
     ) -> None:
         self._source, self._instrument, self._folder = source, instrument, base / source.path
-        self._taken = {key for mark in marks for key in mark}
-        self._waiting: dict[str, _File] = {}
-        self._outage, self._conditions = Outage(), instrument.conditions  # those of the last peak table
-        self._injection: list[_File] = []  # a file that marks one, until a cycle has carried that
-        self._names: set[str] = set()  # of the taken files that this bridge has seen
-        self._matched: set[int] = set()  # the patterns that have ever matched
-        self._unmatched: str | None = None
-        # While a file that was taken as new is as it was, the folder is no restored copy.
-        self._witnesses = {key for mark in marks if _FOUND not in mark for key in mark}
-        self._found_until: float | None = None
+        self._waiting: dict[str, WatchedFile] = {}
+        self._files, self._outage = FolderFiles(source, instrument, self._folder, marks), Outage()
+        self._injection: list[WatchedFile] = []  # a file that marks one, until a cycle has carried that
         self._writers, self._whole = Writers(self._folder), WholeFiles(marks)
         self._delays: dict[str, _Delay] = {}
         self._grown: tuple[float, str] | None = None  # when a taken file last grew, and what to say
@@ -110,7 +69,7 @@ class FolderSource:
             yield from self._cycles(stop)
 
     def _cycles(self, stop: threading.Event) -> Iterator[SourceCycle]:
-        parts: list[tuple[_File, Acquisition]] = []
+        parts: list[tuple[WatchedFile, Acquisition]] = []
         deadline = pause = 0.0
         while not stop.wait(pause):
             started = time.monotonic()
@@ -135,11 +94,11 @@ class FolderSource:
             if parts and time.monotonic() > deadline:
                 yield self._cycle(parts)
 
-    def _whole_files(self, ready: list[_File]) -> Iterator[tuple[_File, _Content, bool]]:
+    def _whole_files(self, ready: list[WatchedFile]) -> Iterator[tuple[WatchedFile, Content, bool]]:
         """Take the files in turn, up to one that may be unfinished. Tell of each whether it was overtaken."""
         for place, file in enumerate(ready):
-            if file.slot == _INJECTION:
-                self._taken.add(file.key)
+            if file.slot == INJECTION:
+                self._files.take(file)
                 self._injection.append(file)
                 continue
             delay = self._delays.setdefault(file.path.name, _Delay(file.slot, file.seen_at))
@@ -160,28 +119,27 @@ class FolderSource:
                 other.overtaken |= other.slot == file.slot
             file.error, file.read = "", None
             file.words = self._whole.take(file.path, file.slot, shape, file.written)
-            self._taken.add(file.key)
-            self._names.add(file.path.name)
+            self._files.take(file)
             self._writers.forget(file.path)
             yield file, content, delay.overtaken
 
     def review(self) -> list[str]:
         """Say what is wrong with the files that are there now. Of many, only the newest are read."""
         files = sorted(
-            (file for file in self._list() if file.slot != _INJECTION), key=lambda file: -file.written
+            (file for file in self._files.untaken() if file.slot != INJECTION), key=lambda file: -file.written
         )
         deadline = time.monotonic() + _REVIEW_S
         for count, file in enumerate(files):
             if count >= len(self._source.patterns) and time.monotonic() > deadline:
                 break
             try:
-                self._content(file)
+                self._files.content(file)
             except (InputError, OSError) as error:
                 file.error = _explained(file, error)
         return list(self._problems(files).values())
 
-    def _problems(self, files: Iterable[_File]) -> dict[str, str]:
-        problems = {"unmatched": self._unmatched} if self._unmatched else {}
+    def _problems(self, files: Iterable[WatchedFile]) -> dict[str, str]:
+        problems = {"unmatched": self._files.unmatched} if self._files.unmatched else {}
         if errors := [file.error for file in sorted(files, key=lambda file: -file.written) if file.error]:
             count = "a file" if len(errors) == 1 else f"{len(errors)} files"
             problems["unreadable"] = f"{count} cannot be read: {listed(errors, '. ', 3)}"
@@ -190,40 +148,39 @@ class FolderSource:
             problems["unfinished"] = f"what may be unfinished is not taken: {listed(doubts, '. ', 3)}"
         if self._grown and now - self._grown[0] < _GROWN_S:
             problems["grown"] = self._grown[1]
-        # A name on the disk need not be valid text.
-        return {kind: text.encode(errors="replace").decode() for kind, text in problems.items()}
+        return {kind: as_text(text) for kind, text in problems.items()}
 
-    def _cycle(self, parts: list[tuple[_File, Acquisition]]) -> SourceCycle:
+    def _cycle(self, parts: list[tuple[WatchedFile, Acquisition]]) -> SourceCycle:
         """Make a cycle of `parts`, and empty that list."""
         files, acquisitions = zip(*parts, strict=True)
         parts.clear()
         return self._marked(acquisitions, files, len(self._source.patterns))
 
     def _marked(
-        self, acquisitions: Sequence[Acquisition], files: Sequence[_File], members: int | None
+        self, acquisitions: Sequence[Acquisition], files: Sequence[WatchedFile], members: int | None
     ) -> SourceCycle:
         marking, self._injection = self._injection, []
         keys, injected = [file.key for file in (*marking, *files)], marking[-1].written if marking else None
         found = all(file.found for file in files)
         origin = Origin(parts=tuple(part for file in files for part in file.parts), found=found)
         keys += [word for file in files for word in file.words]
-        mark = [*keys, _FOUND] if found else keys
+        mark = [*keys, FOUND] if found else keys
         return SourceCycle(
             acquisitions, files[-1].written, members, mark=mark, injected=injected, origin=origin
         )
 
-    def _ready_files(self) -> list[_File]:
-        said = self._unmatched
+    def _ready_files(self) -> list[WatchedFile]:
+        said = self._files.unmatched
         self._writers.watch()
         try:
-            found = self._list()
+            found = self._files.untaken()
         except OSError as error:
             self._outage.begin(f"{self._folder}: {error.strerror}")
-            self._waiting, self._delays, self._unmatched = {}, {}, None
+            self._waiting, self._delays, self._files.unmatched = {}, {}, None
             return []
         self._outage.end()
-        if self._unmatched and not said:
-            log.warning("%s", self._unmatched)
+        if self._files.unmatched and not said:
+            log.warning("%s", self._files.unmatched)
         self._waiting = {file.key: self._waiting.get(file.key, file) for file in found}
         # One moment for all, so that files which were found together are taken in their order.
         now = time.monotonic()
@@ -242,39 +199,7 @@ class FolderSource:
         order = cycle_order([(file.path.name, file.slot) for file in ready], self._source.patterns)
         return [ready[i] for i in order]
 
-    def _list(self) -> list[_File]:
-        """Return the files that are yet to be taken, and note which patterns match nothing."""
-        patterns, files, others = self._source.patterns, [], []
-        matches: Counter[int] = Counter()
-        marking, witnessed = self._source.injection_pattern, False
-        with os.scandir(self._folder) as entries:
-            for entry in entries:
-                if is_ignored(entry.name) or not entry.is_file():
-                    continue
-                is_marking = marking is not None and slots_of(entry.name, [marking])
-                if not (slots := [_INJECTION] if is_marking else slots_of(entry.name, patterns)):
-                    others.append(entry.name)
-                    continue
-                try:
-                    state = entry.stat()
-                except FileNotFoundError:
-                    continue
-                matches.update(() if is_marking else slots)
-                if (key := _key(entry.name, state)) in self._taken:
-                    self._names.add(entry.name)
-                    witnessed |= key in self._witnesses
-                else:
-                    files.append(_File(Path(entry), key, max(state.st_mtime, 0), slots[0]))
-        self._matched.update(matches)
-        self._unmatched = unmatched(self._folder, patterns, matches | Counter(self._matched), others)
-        if self._found_until is None:
-            self._found_until = -1.0 if witnessed else max([time.time(), *(file.written for file in files)])
-            self._witnesses.clear()
-        for file in files:
-            file.found = file.written <= self._found_until
-        return files
-
-    def _read(self, file: _File, later: Iterator[_File]) -> tuple[_Content, Shape]:
+    def _read(self, file: WatchedFile, later: Iterator[WatchedFile]) -> tuple[Content, Shape]:
         """Read a file that is whole. `later` are the ready files of its pattern that come after it."""
         if (writer := self._writers.of(file.path)) == "open":
             raise _UnfinishedError(f"{file.path}: is still open for writing", next(later, None) is not None)
@@ -285,7 +210,7 @@ class FolderSource:
             if file.garbled and not (closed or waited):
                 raise unsure
             try:
-                file.parts, content = self._parts(file), self._content(file)
+                file.parts, content = self._files.parts(file), self._files.content(file)
             except InputError:
                 if closed or waited:
                     raise
@@ -295,7 +220,7 @@ class FolderSource:
             if file.read[1].grown:
                 self._report_growth(file)
                 closed = False
-        if _key(file.path.name, file.path.stat()) != file.key:
+        if file.has_changed():
             file.read = None
             raise unsure
         shape = file.read[1]
@@ -308,13 +233,13 @@ class FolderSource:
             raise unsure
         return file.read
 
-    def _bins(self, files: Iterable[_File]) -> Iterator[int]:
+    def _bins(self, files: Iterable[WatchedFile]) -> Iterator[int]:
         for file in files:
             with suppress(InputError, OSError):
-                file.bins = file.bins or sum(len(one.data) for one in _as_list(self._content(file)))
+                file.bins = file.bins or sum(len(one.data) for one in _as_list(self._files.content(file)))
                 yield file.bins
 
-    def _pass_over(self, file: _File, error: InputError | OSError) -> None:
+    def _pass_over(self, file: WatchedFile, error: InputError | OSError) -> None:
         """Try an unreadable file ever less often, and a part only once it has changed."""
         file.error, file.read = _explained(file, error), None
         if not file.failures:
@@ -323,55 +248,16 @@ class FolderSource:
         wait_s = self._source.settle_s * 2 ** min(file.failures, 20)
         file.ready_at = math.inf if isinstance(error, PartError) else time.monotonic() + wait_s
 
-    def _report_growth(self, file: _File) -> None:
+    def _report_growth(self, file: WatchedFile) -> None:
         when = iso_time(file.written, "seconds")
         text = f"{file.path} grew at {when} after it was taken, so its earlier cycle holds only a part of it"
         log.warning("%s; from now on, a file does not count as whole for being closed", text)
         self._grown = time.monotonic(), text
 
-    def _parts(self, file: _File) -> tuple[str, ...]:
-        """Return what the history knows a file by: its name and its bytes, which any copy keeps.
 
-        One that was written again under this bridge's eyes is new whatever it holds, so its key counts too.
-        """
-        with file.path.open("rb") as data:
-            content = hashlib.file_digest(data, "sha256").digest()
-        part = digest_of(unicodedata.normalize("NFC", file.path.name), content)
-        if file.path.name not in self._names:
-            return (part,)
-        file.found = False
-        return part, file.key
-
-    def _content(self, file: _File) -> _Content:
-        options = self._source.model_dump(include={"time_unit", "bin_ns", "channel", "edge", "part"})
-        try:
-            content = read(file.path, **options)
-        except NoPeaksError:
-            if not (self._instrument.injection and self._conditions):
-                raise
-            return [Acquisition(condition, Peaks([])) for condition in self._conditions]
-        if not isinstance(content, list):
-            return self._with_condition(file, content)
-        self._conditions = tuple(acquisition.condition for acquisition in content)
-        return content
-
-    def _with_condition(self, file: _File, spectrum: Spectrum | Peaks) -> Acquisition:
-        conditions = self._instrument.conditions
-        if len(conditions) != len(self._source.patterns):
-            raise InputError(
-                f"{file.path}: is a spectrum, so [source] needs a pattern for each [[condition]]"
-            )
-        alone = self._instrument.model_copy(update={"conditions": (conditions[file.slot],)})
-        return as_cycle([file.path], [spectrum], alone, None)[0]
-
-
-def _as_list(content: _Content) -> list[Acquisition]:
+def _as_list(content: Content) -> list[Acquisition]:
     return content if isinstance(content, list) else [content]
 
 
-def _explained(file: _File, error: InputError | OSError) -> str:
+def _explained(file: WatchedFile, error: InputError | OSError) -> str:
     return f"{file.path}: {error.strerror}" if isinstance(error, OSError) else str(error).rstrip(".")
-
-
-def _key(name: str, state: os.stat_result) -> str:
-    return hashlib.sha256(f"{name!a} {state.st_size} {state.st_mtime_ns}".encode()).hexdigest()[:20]

@@ -17,6 +17,7 @@ from unlap.formats.vendors.comtec_records import SweepCounter, Words, is_text, l
 from unlap.model.arrays import Ints
 from unlap.model.counts import bin_ticks
 from unlap.model.errors import InputError
+from unlap.model.files import open_shared
 from unlap.model.notes import Note
 from unlap.model.origin import Origin, digest_of
 from unlap.model.spectrum import Acquisition, Peaks, Spectrum
@@ -95,14 +96,14 @@ class _Cutter:
                 held.append((words[part], sweeps[part]))
 
     def _identity(self) -> str:
-        with self._path.open("rb") as file:
+        with open_shared(self._path) as file:
             return hashlib.sha256(file.read(self._header.end + _IDENTITY_BYTES)).hexdigest()[:20]
 
     def _records(self, stop: threading.Event) -> Iterator[Words]:
         """Yield records until the file is replaced. It is opened for each read, to allow that."""
         place = self._header.end
         while not stop.is_set():
-            with self._path.open("rb") as file:
+            with open_shared(self._path) as file:
                 file.seek(place)
                 data = file.read(_CHUNK_BYTES)
             if self._path.stat().st_size < place or self._identity() != self.identity:

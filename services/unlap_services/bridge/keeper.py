@@ -23,6 +23,7 @@ from unlap.live.bus import settings
 from unlap.live.bus.client import Bus
 from unlap.live.bus.events import Event, send_event
 from unlap.model.errors import InputError, UnlapError
+from unlap.model.files import as_text
 from unlap.model.marks import MAX_NOTE
 from unlap_services.bridge.settings_file import SettingsFile, Version
 
@@ -125,12 +126,12 @@ class Keeper:
         shown = settings.Settings(
             keeper=self._id,
             bridged=self._is_bridged,
-            file=_printable(self.file.path.name),
+            file=as_text(self.file.path.name),
             host=socket.gethostname(),
             written=analysis_of(version.document),
             defaults=analysis_of(version.instrument.document()),
-            error=error and _printable(error),
-            fixed=(fixed := self.file.fixed) and _printable(fixed),
+            error=error and as_text(error),
+            fixed=(fixed := self.file.fixed) and as_text(fixed),
         )
         settings.offer_settings(self._bus, name, shown)
         self._offered, self._offered_at = state, time.monotonic()
@@ -149,7 +150,7 @@ class Keeper:
             new, changes = self.file.change(request.before, request.after, request.apply)
             answer = settings.Answer(changes=changes, warnings=_warnings(old, new.instrument))
         except InputError as error:
-            answer = settings.Answer(error=_printable(str(error)))
+            answer = settings.Answer(error=as_text(str(error)))
         except Exception:  # no request may end the watch on the file
             log.exception("a change of settings failed")
             answer = settings.Answer(error="the bridge could not make that change; its log says why")
@@ -160,11 +161,6 @@ class Keeper:
 def copy_of(path: Path, data: Path) -> Path:
     """Return where the last usable version of an instrument file is kept."""
     return data / "bridge" / f"{hashlib.sha256(os.fsencode(path.absolute())).hexdigest()[:16]}.toml"
-
-
-def _printable(text: str) -> str:
-    """Replace the bytes of a file's name that are no text, which JSON cannot carry."""
-    return text.encode(errors="replace").decode()
 
 
 def _warnings(old: Instrument, new: Instrument) -> list[str]:

@@ -18,6 +18,7 @@ from unlap.live.bus.client import Bus
 from unlap.live.bus.keys import Stream
 from unlap.live.bus.readings import send_readings
 from unlap.model.errors import InputError, UnlapError
+from unlap.model.files import open_shared
 
 _FILE_POLL_S, _URL_POLL_S = 2.0, 60.0  # unless poll_s says otherwise
 _TIMEOUT_S, _MAX_FETCHED_BYTES = 20.0, 32 * 2**20
@@ -85,7 +86,7 @@ class LoggerFollower:
             return
         if not is_same and stat.st_size <= size:  # it was edited, and has not grown
             self._tables.pop(str(path), None)
-        with path.open("rb") as file:
+        with open_shared(path) as file:
             if self._send(str(path), file):
                 self._stamps[path] = stat.st_size, stat.st_mtime_ns, int(is_same)
 
@@ -148,7 +149,7 @@ def review_loggers(instrument: Instrument, base: Path) -> list[str]:
             continue
         table = GrowingTable(str(paths[-1]), instrument, logger)
         try:
-            with reading(paths[-1]), paths[-1].open("rb") as file:
+            with reading(paths[-1]), open_shared(paths[-1]) as file:
                 start = io.BytesIO(file.read(_REVIEWED_BYTES))
             batches = [*table.news(start)]
             list(table.news(start))  # now that it has stopped growing, it must have had headings

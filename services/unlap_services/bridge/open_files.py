@@ -1,5 +1,6 @@
-"""Tells whether another program is still writing a file, as far as Linux knows."""
+"""Tells whether another program is still writing a file, as far as Linux or Windows knows."""
 
+import ctypes
 import os
 import re
 import signal
@@ -9,6 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
+from unlap.model.files import HeldOpenError, open_shared
+
 Writer = Literal["open", "closed", "unknown"]
 
 _HELD_OPEN_S = 60  # the longest wait for an instrument file that seems to be open for writing
@@ -16,17 +19,19 @@ _LOCAL = frozenset(
     ("bcachefs", "btrfs", "exfat", "ext2", "ext3", "ext4", "f2fs", "ntfs3", "overlay", "ramfs", "tmpfs")
 ) | {"ubifs", "vfat", "xfs", "zfs"}
 """File systems that only this kernel writes to. On any other, it may know nothing of a writer."""
+_LOCAL_DRIVES = (2, 3, 6)  # Windows' numbers for a removable disk, a fixed one, and one in memory
 
 
 def is_being_written(path: Path) -> bool:
     """Tell whether a file that has changed lately is open for writing. False if that cannot be known."""
-    return _by_lease(path) == "open" and time.time() - path.stat().st_mtime < _HELD_OPEN_S
+    return _asked(path) == "open" and time.time() - path.stat().st_mtime < _HELD_OPEN_S
 
 
 class Writers:
     """Follows who writes the files of one folder.
 
-    A lease tells that for one's own files. For other users', inotify tells it from the first `watch` on.
+    Windows tells that for any file, and Linux for the user's own. For other users' files there, inotify tells
+    it from the first `watch` on.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -55,8 +60,10 @@ class Writers:
         self._inotify, self._watch = None, -1
 
     def of(self, path: Path) -> Writer:
-        if (local := self._is_local(path)) and (leased := _by_lease(path)) != "unknown":
-            return leased
+        if sys.platform == "win32":  # a share's server may know nothing of a writer on its own side
+            return asked if (asked := _asked(path)) == "open" or self._is_local(path) else "unknown"
+        if (local := self._is_local(path)) and (asked := _asked(path)) != "unknown":
+            return asked
         self._listen()
         seen = self._seen.get(path.name, "unknown")
         return seen if seen == "open" or (local and not path.is_symlink()) else "unknown"
@@ -84,12 +91,18 @@ class Writers:
 
     def _is_local(self, path: Path) -> bool:
         if (device := path.stat().st_dev) not in self._local:
-            self._local[device] = _file_system(path.resolve()) in _LOCAL
+            self._local[device] = _is_on_local_disk(path.resolve())
         return self._local[device]
 
 
-def _by_lease(path: Path) -> Writer:
-    """Ask for a read lease, which Linux refuses on a file that is open for writing."""
+def _asked(path: Path) -> Writer:
+    """Ask for a moment's reading with no writer, which is refused on a file that is open for writing."""
+    if sys.platform == "win32":
+        try:
+            open_shared(path, beside_writers=False).close()
+        except HeldOpenError:
+            return "open"
+        return "closed"
     if sys.platform != "linux":
         return "unknown"
     import fcntl
@@ -103,6 +116,12 @@ def _by_lease(path: Path) -> Writer:
         except OSError:  # another user's file, or a file system without leases
             return "unknown"
     return "closed"
+
+
+def _is_on_local_disk(path: Path) -> bool:
+    if sys.platform == "win32":
+        return ctypes.windll.kernel32.GetDriveTypeW(path.anchor) in _LOCAL_DRIVES
+    return _file_system(path) in _LOCAL
 
 
 def _file_system(path: Path) -> str:

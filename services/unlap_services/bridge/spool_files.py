@@ -16,6 +16,7 @@ from urllib.parse import quote, unquote
 import msgpack
 
 from unlap.model.errors import InputError
+from unlap.model.files import replace_file
 
 VERSION = 1
 
@@ -129,7 +130,7 @@ class SpoolFolder:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(path)
+            replace_file(draft, path)
         except OSError:
             with suppress(OSError):
                 draft.unlink()

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from unlap.model.errors import InputError
+from unlap.model.files import open_shared
 from unlap.model.spectrum import Acquisition, Spectrum
 
 _NEARLY = 0.98  # of the usual bins; a program that leaves out the empty ones at the end varies so much
@@ -63,7 +64,7 @@ class WholeFiles:
     def shape(self, path: Path, acquisitions: Sequence[Acquisition]) -> Shape:
         digest, lines, size, last, grown = hashlib.sha256(), 0, 0, b"", False
         before = self._taken.get(path.name)
-        with path.open("rb") as file:
+        with open_shared(path) as file:
             end = before.size if before else 0
             while chunk := file.read(min(end - size, _CHUNK_BYTES) if size < end else _CHUNK_BYTES):
                 grown |= before is not None and size == end and digest.digest() == before.digest

@@ -83,7 +83,8 @@ def _review_source(instrument: "Instrument", file: str) -> list[str]:
             warnings.append(f"source.path: {base / source.path}: {error.strerror}; the bridge will wait")
     if source.archive is not None:
         archive = (base / source.archive).absolute()
-        nearest = next(folder for folder in (archive, *archive.parents) if os.access(folder, os.F_OK))
+        present = (folder for folder in (archive, *archive.parents) if os.access(folder, os.F_OK))
+        nearest = next(present, Path(archive.anchor))  # on Windows, the drive itself may be missing
         if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
             warnings.append(f"source.archive: {nearest} is not a folder that you can write to")
     return warnings

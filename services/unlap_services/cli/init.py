@@ -1,7 +1,6 @@
 """`unlap init` writes an instrument file to start from."""
 
 import os
-import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +9,7 @@ from cyclopts import Parameter
 from unlap.model.errors import InputError
 from unlap_services.cli.support import options as opt
 from unlap_services.cli.support.output import plain, print_json
+from unlap_services.cli.support.shell import quoted
 
 
 def init(
@@ -36,4 +36,4 @@ def init(
     if json:
         print_json({"file": str(out), "name": name, "preset": preset.lower()})
     else:
-        print(plain(f"Wrote {out}. Put in your own values, then run: unlap check {shlex.quote(str(out))}"))
+        print(plain(f"Wrote {out}. Put in your own values, then run: unlap check {quoted(str(out))}"))

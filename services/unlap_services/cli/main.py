@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import io
 import logging
 import os
 import sys
@@ -16,6 +15,7 @@ from unlap.model.errors import UnlapError
 from unlap_services.cli.support.logs import is_logging_json
 from unlap_services.cli.support.output import plain, without_secrets
 from unlap_services.cli.support.progress import note_compiling, progress_line
+from unlap_services.cli.support.shell import expanded, is_closed_pipe, prepare_streams
 
 BAD_INPUT = 2  # the exit status for any error that the user can mend
 _YOUNG_OBJECTS = 30_000  # between collections of garbage; at the usual 700 they slow the imports by a fifth
@@ -52,10 +52,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if not set(sys.argv[1:2]) & set(_GROUPS["Services"]):
             gc.set_threshold(_YOUNG_OBJECTS)
             note_compiling()
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        arguments = expanded(sys.argv[1:])
+    prepare_streams()
     try:
-        command = next(iter(sys.argv[1:] if arguments is None else arguments), "")
+        command = next(iter(arguments), "")
         with nullcontext() if command in _GROUPS["Services"] else progress_line():  # services write a log
             app(arguments, exit_on_error=False, print_error=False)
         sys.stdout.flush()
@@ -65,6 +65,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         else:
             print(f"unlap: {plain(without_secrets(' '.join(str(error).splitlines())))}", file=sys.stderr)
         sys.exit(BAD_INPUT)
-    except BrokenPipeError:  # as when the output goes to `head`
+    except OSError as error:
+        if not is_closed_pipe(error):
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)

@@ -11,9 +11,11 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from unlap_services.cli.support.process import OWN_GROUP
+
 log = logging.getLogger("unlap")
 
-_GRACE_S = 5.0  # between SIGTERM and SIGKILL
+_GRACE_S = 5.0  # between asking a child to stop and killing it
 _STEADY_S = 20.0  # a child that ran this long is started again at once
 _FIRST_PAUSE_S, _MAX_PAUSE_S = 0.5, 15.0  # of the exponential back-off for one that keeps dying
 _PR_SET_PDEATHSIG = 1  # from linux/prctl.h
@@ -64,7 +66,7 @@ class Supervisor:
             running = [child for child in self._children if (child.settings is not None) == is_bus]
             processes = [child.process for child in running if child.process is not None]
             for process in processes:
-                process.terminate()
+                _ask_to_stop(process)
             deadline = time.monotonic() + _GRACE_S
             for process in processes:
                 with contextlib.suppress(subprocess.TimeoutExpired):
@@ -84,11 +86,19 @@ def _spawn(child: Child) -> None:
         stdout=subprocess.DEVNULL,
         env={**os.environ, **child.environment},
         start_new_session=True,
+        creationflags=OWN_GROUP,
         preexec_fn=_die_with_parent if sys.platform == "linux" and child.settings is not None else None,
     )
     if child.settings is not None and child.process.stdin is not None:
         with contextlib.suppress(BrokenPipeError), child.process.stdin as stdin:
             stdin.write(child.settings.encode())
+
+
+def _ask_to_stop(process: "subprocess.Popen[bytes]") -> None:
+    if sys.platform == "win32" and process.stdin is not None:  # where `terminate` would kill
+        process.stdin.close()
+    else:
+        process.terminate()
 
 
 def _release(child: Child) -> None:

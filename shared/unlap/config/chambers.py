@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, Field, model_validator
 
 from unlap.config.monitoring import Chamber
-from unlap.config.source import Text
+from unlap.config.source import PathText, Text
 from unlap.model.fields import Name, Positive, Section
 
 MAX_CHAMBERS = 64  # and as many loggers
@@ -30,7 +30,7 @@ class Logger(Section):
     columns where their headings do not speak for themselves, and `time_format` is as `strptime` takes it.
     """
 
-    path: Text | None = None
+    path: PathText | None = None
     url: Text | None = None
     poll_s: Annotated[Positive, Field(ge=0.1, le=86_400)] | None = None
     chamber: Name | None = None

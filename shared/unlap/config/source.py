@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from unlap.model.fields import Name, NotNegative, Number, Positive, Section
 
@@ -11,9 +11,21 @@ Text = Annotated[str, Field(min_length=1, max_length=4000, pattern=r"^[^\x00\r\n
 Command = Annotated[str, Field(min_length=1, max_length=4000, pattern=r"^[ -~]*$")]
 Edge = Literal["rising", "falling"]
 
+BACKSLASHES = "between double quotes a backslash begins an escape, so put a Windows path in single quotes"
+
+
+def _unescaped(path: object) -> object:
+    """Refuse a path such as "D:\\temp", in which TOML has read a tab."""
+    if isinstance(path, str) and set(path) & set("\b\t\n\f\r"):
+        raise ValueError(f"has a control character; {BACKSLASHES}")
+    return path
+
+
+PathText = Annotated[Text, BeforeValidator(_unescaped)]
+
 
 class _Source(Section):
-    archive: Text | None = None
+    archive: PathText | None = None
     archive_mb: Annotated[Positive, Field(le=1e9)] | None = None
     archive_days: Count | None = None
     spool_mb: Annotated[Positive, Field(le=1e9)] = 1000.0
@@ -48,7 +60,7 @@ class Folder(_Source):
     """
 
     kind: Literal["folder"]
-    path: Text
+    path: PathText
     patterns: Annotated[tuple[Text, ...], Field(min_length=1)] = ("*",)
     injection_pattern: Text | None = None
     settle_s: Positive = 2.0
@@ -68,7 +80,7 @@ class GrowingList(_Source):
     """A growing list is a FAST ComTec list file that is read while the card writes it."""
 
     kind: Literal["list"]
-    path: Text
+    path: PathText
     sweeps: Count
     tags: tuple[Annotated[int, Field(strict=True, ge=0, lt=2**60)], ...] = ()
     switch_every: Count | None = None

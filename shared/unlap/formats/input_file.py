@@ -10,6 +10,7 @@ from unlap.formats.tables.find_table import parse_table, peek_headings
 from unlap.formats.tables.headings import Heading
 from unlap.formats.tables.table import Table
 from unlap.formats.text import MAX_TEXT_BYTES, PathLike, decode_text, read_bytes, reading, too_large
+from unlap.model.files import open_shared
 from unlap.model.notes import Note
 
 CHUNK_BYTES = 2**16  # of each step through a file
@@ -94,7 +95,7 @@ class DiskFile(InputFile):
         self.beside = lambda name: DiskFile(other) if (other := path.with_name(name)).is_file() else None
 
     def open(self) -> BinaryIO:
-        return self._path.open("rb")
+        return open_shared(self._path)
 
     def read_bytes(self, limit: int = MAX_TEXT_BYTES) -> bytes:
         return read_bytes(self._path, limit)

@@ -1,6 +1,7 @@
 """This module reads, writes and edits instrument files (TOML), and finds the presets."""
 
 import logging
+import re
 import tomllib
 from collections import Counter
 from contextlib import suppress
@@ -12,11 +13,13 @@ from typing import Any
 from pydantic import ValidationError
 
 from unlap.config.instrument import Instrument, parse_instrument
+from unlap.config.source import BACKSLASHES
 from unlap.formats.text import MAX_SETTINGS_BYTES, PathLike, read_text
 from unlap.model.arguments import checked
 from unlap.model.errors import InputError
 
 _PRESETS = Path(__file__).parent.parent / "config" / "presets"
+_BAD_ESCAPE = re.compile("Unescaped|Invalid hex value|Escaped character")  # as tomllib's errors begin
 _SWITCH_KEYS = ("exit_fraction", "dead_fraction")  # a lapping analyzer states them even at their defaults
 
 
@@ -65,7 +68,8 @@ def _document(text: str, path: Path) -> dict[str, Any]:
     except RecursionError:
         raise InputError(f"{path}: is nested too deeply") from None
     except ValueError as error:
-        raise InputError(f"{path}: is not valid TOML: {error}") from None
+        hint = f"; {BACKSLASHES}" if _BAD_ESCAPE.match(str(error)) else ""
+        raise InputError(f"{path}: is not valid TOML: {error}{hint}") from None
 
 
 def document_in(text: str, path: Path) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from unlap.model.errors import InputError
+from unlap.model.files import open_shared, replace_file
 from unlap.model.notes import Note
 
 PathLike = str | os.PathLike[str]
@@ -53,7 +54,7 @@ def read_bytes(path: PathLike, limit: int = MAX_TEXT_BYTES) -> bytes:
     with reading(path):
         if Path(path).stat().st_size > limit:
             raise too_large(path, limit)
-        with Path(path).open("rb") as file:
+        with open_shared(Path(path)) as file:
             data = file.read(limit + 1)  # a pipe has no size to look at
     if len(data) > limit:
         raise too_large(path, limit)
@@ -84,8 +85,11 @@ def write_text(path: PathLike, text: str | bytes | Iterable[str]) -> None:
             file.writelines(piece if isinstance(piece, bytes) else piece.encode() for piece in pieces)
         if draft != Path(path):
             shutil.copymode(target, draft)
-            draft.replace(target)
+            replace_file(draft, target)
     except OSError as error:
+        if draft != Path(path):
+            with suppress(OSError):
+                draft.unlink()
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 

@@ -1,18 +1,20 @@
 """Times and durations as people write them. Inside, both are seconds, and a time is Unix time."""
 
 import re
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 from unlap.model.errors import InputError
 
 END_OF_TIME = float(2**40)
 
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 _DURATION = re.compile(r"\s*([0-9]{1,9}(?:\.[0-9]{1,9})?)\s*(s|m|min|h|d)\s*")
 
 
 def iso_time(seconds: float, timespec: str = "microseconds") -> str:
-    return datetime.fromtimestamp(seconds, UTC).isoformat(timespec=timespec).replace("+00:00", "Z")
+    moment = _EPOCH + timedelta(seconds=float(seconds))  # on Windows, `fromtimestamp` fails before 1970
+    return moment.isoformat(timespec=timespec).replace("+00:00", "Z")
 
 
 def parse_time(text: str, name: str) -> float:

@@ -10,7 +10,7 @@ import pytest
 
 import unlap
 from helpers import instrument_with
-from unlap_services.bridge import folder, open_files
+from unlap_services.bridge import folder, folder_files, open_files
 from unlap_services.heartbeat import heartbeat_figures
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells of a file's writer")
@@ -27,6 +27,7 @@ class Watcher:
         self.path.mkdir()
         clock = SimpleNamespace(monotonic=lambda: self.now, time=lambda: 0.0)
         monkeypatch.setattr(folder, "time", clock)
+        monkeypatch.setattr(folder_files, "time", clock)
 
     def start(self, patterns=("*.csv",)):
         source = f'kind = "folder"\npath = "in"\npatterns = {list(patterns)}'
@@ -90,7 +91,7 @@ def theirs(watcher):
     def create(name):
         file = (watcher.path / name).open("w", buffering=1)
         os.chown(file.name, NOBODY, NOBODY)
-        assert open_files._by_lease(watcher.path / name) == "unknown"
+        assert open_files._asked(watcher.path / name) == "unknown"
         return file
 
     libc, version, sets = ctypes.CDLL(None), (ctypes.c_uint32 * 2)(0x20080522), (ctypes.c_uint32 * 6)()

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
@@ -19,7 +18,7 @@ from unlap.live.reprocessing.revising import Revising
 from unlap.model.errors import InputError
 from unlap.model.progress import report_step
 from unlap_services.bridge.archive_index import ArchiveIndex
-from unlap_services.cli.support.process import SUPERVISED
+from unlap_services.cli.support.process import SUPERVISED, at_end_of_supervision
 from unlap_services.cli.support.running import open_history
 from unlap_services.folders import writable_folder
 
@@ -103,8 +102,7 @@ def correcting(data: Path) -> Iterator[Correcting]:
     reader = open_history(data)
     if not data.is_dir():
         raise InputError(f"{data}: a backup is not changed; copy it into a folder, as history.sqlite")
-    if os.environ.get(SUPERVISED):
-        threading.Thread(target=_end_with_input, daemon=True).start()
+    at_end_of_supervision(lambda: os._exit(0))  # the correction stays pending for the next recorder
     with closing(Revising(writable_folder(data))) as revising:
         work = Correcting(reader, revising)
         try:
@@ -113,10 +111,3 @@ def correcting(data: Path) -> Iterator[Correcting]:
             work.interrupt()
             print("Stopped. The same command goes on from there.", file=sys.stderr)
             sys.exit(_INTERRUPTED)
-
-
-def _end_with_input() -> None:
-    """End with the recorder that started this process. The correction stays pending for the next one."""
-    while os.read(0, 64):
-        pass
-    os._exit(0)

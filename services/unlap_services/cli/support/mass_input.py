@@ -61,7 +61,7 @@ def fit_keywords(data: Any, summed: list[SummedRuns], fitting: FitFlags) -> dict
 
 def pointed_targets(text: str, nubase: Nubase | None) -> list[str]:
     """Read --targets, where a formula on the command line may point to its peak."""
-    if "@" not in text or "/" in text or text.endswith((".txt", ".csv")):
+    if "@" not in text or {"/", "\\"} & set(text) or text.endswith((".txt", ".csv")):
         return read_targets(text, nubase)
     parts = [part for part in text.split(",") if part.strip()]
     return [ion for part in parts for ion in ([part] if "@" in part else read_targets(part, nubase))]

@@ -16,6 +16,7 @@ from typing import BinaryIO
 from unlap.formats.input_file import CHUNK_BYTES, InputFile
 from unlap.formats.text import MAX_TEXT_BYTES
 from unlap.model.errors import InputError
+from unlap.model.files import open_shared
 
 MAX_MEMBERS = 256  # files in a zip; four for each condition of the largest cycle
 # A list may unpack to more than a text may hold, if it shrank by no more than this factor. Deflate reaches
@@ -44,7 +45,7 @@ class PackedFile(InputFile):
         return self._outer.stored_bytes
 
     def open(self) -> BinaryIO:
-        return io.BytesIO(whole) if isinstance(whole := self._whole, bytes) else whole.open("rb")
+        return io.BytesIO(whole) if isinstance(whole := self._whole, bytes) else open_shared(whole)
 
     @cached_property
     def _whole(self) -> bytes | Path:

@@ -18,6 +18,7 @@ import numpy as np
 from unlap.formats.text import PathLike, write_text
 from unlap.model.assignment import Assignment
 from unlap.model.condition import Condition
+from unlap.model.files import is_writable
 from unlap.model.ion import IonPeak
 from unlap.model.presentation import scale_of
 
@@ -64,7 +65,8 @@ def write_mzml(path: PathLike, scans: Iterable[Scan], instrument: str, sign: int
     sizes: list[int] = []
 
     def body() -> Iterator[str]:
-        with tempfile.SpooledTemporaryFile(2**24, "w+", newline="", dir=str(Path(path).parent)) as waiting:
+        folder = str(Path(path).parent) if is_writable(Path(path).parent) else None
+        with tempfile.SpooledTemporaryFile(2**24, "w+", encoding="utf-8", newline="", dir=folder) as waiting:
             sizes.extend(waiting.write(_spectrum(index, scan, sign)) for index, scan in enumerate(scans))
             yield (head := _head(name, len(sizes), started))
             waiting.seek(0)

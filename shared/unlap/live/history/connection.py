@@ -87,11 +87,16 @@ def copy_to(path: Path, copy: Path) -> None:
             raise OSError(0, str(error)) from None
 
 
+def without_host(uri: str) -> str:
+    """Move the server of a Windows share into the path of a file's URI, since SQLite takes no host."""
+    return uri if uri.startswith("file:///") else uri.replace("file://", "file:////", 1)
+
+
 def _connect(path: Path, mode: str) -> sqlite3.Connection:
     if sqlite3.sqlite_version_info < _MIN_SQLITE:
         raise InputError(
             f"{path}: needs SQLite {_MIN_SQLITE[0]}.{_MIN_SQLITE[1]} or later, and this Python has "
             f"{sqlite3.sqlite_version}; use a Python from python.org, conda or uv"
         )
-    uri = f"{path.absolute().as_uri()}?mode={mode}"
+    uri = f"{without_host(path.absolute().as_uri())}?mode={mode}"
     return sqlite3.connect(uri, timeout=_BUSY_S, uri=True, isolation_level=None)

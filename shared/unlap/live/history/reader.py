@@ -32,6 +32,7 @@ from unlap.model.checks import Check
 from unlap.model.chromatograms import StoredInjection
 from unlap.model.closures import Closure, GasPoints
 from unlap.model.errors import InputError
+from unlap.model.files import is_writable, replace_file
 from unlap.model.marks import Exclusion, Mark
 from unlap.model.spectrum import Peaks, Spectrum
 from unlap.model.times import END_OF_TIME
@@ -237,13 +238,15 @@ class HistoryReader:
         copy = copy.resolve()
         if copy.parent == self.path.parent and copy.name.startswith((FILE_NAME, self.path.name)):
             raise InputError(f"{copy}: is the history itself, or looks like one of its files")
+        if copy.parent.is_dir() and not is_writable(copy.parent):  # on Windows, tempfile would try for ever
+            raise InputError(f"{copy}: cannot be written: its folder is not writable")
         try:
             with TemporaryDirectory(prefix=".unlap-backup-", dir=copy.parent) as folder:
                 with guard(self.path):
                     copy_to(self.path, draft := Path(folder) / FILE_NAME)
                 with draft.open("r+b") as file:
                     os.fsync(file.fileno())
-                draft.replace(copy)
+                replace_file(draft, copy)
         except OSError as error:
             raise InputError(f"{copy}: cannot be written: {error.strerror}") from None
 
