@@ -12,6 +12,7 @@ from helpers import skip_unless
 from public_files import DOWNLOADS, manifest
 from rig import Server
 from unlap.live.bus.client import Bus
+from unlap.live.bus.layout import Layout
 from unlap_services.cli.main import main
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared"
@@ -105,8 +106,28 @@ def fake_bus():
     import fakeredis
 
     class Fake(fakeredis.FakeRedis):
-        def register_script(self, script):
-            return super().register_script(script.replace("#!lua", "--"))  # it knows no script flags
+        """One server, with what unlap's router adds to a client."""
+
+        breaks = 0
+
+        def eval(self, script, *arguments):
+            return super().eval(script.replace("#!lua", "--"), *arguments)  # it knows no script flags
+
+        def pipeline(self, transaction):
+            batch = super().pipeline(transaction)
+            batch.eval = lambda script, *rest: batch.execute_command(
+                "EVAL", script.replace("#!lua", "--"), *rest
+            )
+            return batch
+
+        def layout(self):
+            return Layout([("fake", 0)])
+
+        def infos(self, name, *sections):
+            return [self.info(*sections)]
+
+        def connection_for(self, name):
+            return self.connection_pool.make_connection()
 
     return Bus(Fake(server=fakeredis.FakeServer(), version=7, protocol=2))
 

@@ -11,7 +11,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from unlap.live.bus.client import HEARTBEAT_S, Bus
+from unlap.live.bus.client import ALIVE_S, HEARTBEAT_S, Bus
+from unlap.live.bus.errors import UnfitError
 from unlap.live.status import WARM_UP_S
 from unlap.model.errors import UnlapError
 
@@ -107,14 +108,29 @@ def repeating(work: Callable[[], None], every_s: float, *, at_end: bool = False)
 
 
 @contextmanager
-def heartbeat(bus: Bus, role: str) -> Iterator[str]:
-    """Yield the service's name, and beat from a thread, so that a long computation does not seem a death."""
+def heartbeat(bus: Bus, role: str, stop: threading.Event | None = None) -> Iterator[str]:
+    """Yield the service's name, and beat from a thread, so that a long computation does not seem a death.
+
+    A server that cannot be the bus is refused at once. If it answers only later, `stop` is set first.
+    """
     service = f"{role}:{socket.gethostname()}-{os.getpid()}-{secrets.token_hex(2)}"
-    done = threading.Event()
+    done, refusals = threading.Event(), []
+    heard, is_silent = time.monotonic(), False
 
     def beat() -> None:
-        with suppress(UnlapError):  # the service's own loop reports it
+        nonlocal heard, is_silent
+        try:
             bus.beat(service, heartbeat_figures.report())
+        except UnfitError as error:
+            refusals.append(error)
+            (stop or done).set()
+        except UnlapError as error:
+            if not is_silent and (is_silent := time.monotonic() - heard > ALIVE_S):
+                log.warning("the heartbeat does not get through, so this service counts as dead: %s", error)
+        else:
+            if is_silent:
+                log.info("the heartbeat gets through again")
+            heard, is_silent = time.monotonic(), False
 
     def keep_beating() -> None:
         while not done.wait(HEARTBEAT_S):
@@ -124,6 +140,8 @@ def heartbeat(bus: Bus, role: str) -> Iterator[str]:
             beat()
 
     beat()
+    if refusals:
+        raise refusals[0]
     thread = threading.Thread(target=keep_beating, daemon=True)
     thread.start()
     try:
@@ -133,3 +151,5 @@ def heartbeat(bus: Bus, role: str) -> Iterator[str]:
         thread.join(1)
         with suppress(UnlapError):
             bus.leave(service)
+    if refusals:
+        raise refusals[0]

@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
+from failovers import Cluster
 from helpers import EXAMPLE, System, run_unlap, skip_unless, small_disk
 from rig import UNLAP, WORKERS, Lab, Server, Services, free_port, wait_for
 from unlap.live.bus.keys import Stream
@@ -225,16 +226,28 @@ def test_tls_with_a_password_that_no_log_shows(tmp_path):
     assert password not in services.log.read_text() + "".join(one.stdout + one.stderr for one in outputs)
 
 
-def test_every_command_keeps_to_one_slot_of_a_cluster(tmp_path):
-    settings = f"cluster-enabled yes\ncluster-port {free_port()}"
-    with Server("valkey", tmp_path, settings) as server, Services(tmp_path, server.url) as services:
-        server.bus.client.execute_command("CLUSTER", "ADDSLOTSRANGE", 0, 16383)
-        wait_for(lambda: server.bus.client.cluster("info")["cluster_state"] == "ok", "the cluster")
-        services.start_all(*WORKERS, "validator2")
+def test_the_services_and_commands_work_on_a_cluster_that_one_node_names(tmp_path, cli):
+    with (
+        Cluster("valkey", tmp_path, replicated=False) as cluster,
+        Services(tmp_path, cluster.url) as services,
+    ):
+        services.start_all(*WORKERS, "alerter")
         other = tmp_path / "other.toml"
         other.write_text(Lab(tmp_path).file.read_text().replace('"infitof"', '"other {1}"'))
+        assert cluster.primary("infitof") != cluster.primary("other {1}")
         for instrument in ("infitof", other):
-            assert run_unlap(*REPLAY[:3], instrument, "--cycles", 3, "--redis", server.url).returncode == 0
+            assert run_unlap(*REPLAY[:3], instrument, "--cycles", 3, "--redis", cluster.url).returncode == 0
         wait_for(lambda: services.count() == 6, "both instruments' cycles")
-        assert run_unlap("status", "--redis", server.url).returncode == 0
-    assert services.log.read_text() == ""
+        bus, which = ("--redis", cluster.spare.url), ("--instrument", "infitof")
+        assert [one["name"] for one in cli("status", "--json", *bus).json["instruments"]] == [
+            "infitof",
+            "other {1}",
+        ]
+        for command in (
+            ["dead", "list"],
+            ["alerts", "list"],
+            ["note", "moved", *which],
+            ["mark", "end", *which],
+        ):
+            assert cli(*command, *bus).status == 0
+    assert "the bus" not in services.log.read_text()

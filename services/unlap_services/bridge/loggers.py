@@ -47,7 +47,7 @@ class LoggerFollower:
 
     def __init__(self, bus: Bus, instrument: Instrument, logger: Logger, base: Path, patient: bool) -> None:
         self._bus, self._instrument, self._logger, self._base = bus, instrument, logger, base
-        self._patient, self._incarnation = patient, b""
+        self._patient, self._life = patient, ""
         self._tables: dict[str, GrowingTable] = {}
         self._stamps: dict[Path, tuple[int, int, int]] = {}  # each file's size, time and unchanged polls
         self._said: dict[str, str] = {}
@@ -64,8 +64,8 @@ class LoggerFollower:
 
     def poll(self) -> None:
         try:
-            if (incarnation := self._bus.incarnation()) != self._incarnation:
-                self._incarnation, self._tables, self._stamps = incarnation, {}, {}
+            if (life := self._bus.life(self._instrument.name)) != self._life:
+                self._life, self._tables, self._stamps = life, {}, {}
             if self._logger.url is not None:
                 place = f"the logger at {urlsplit(self._logger.url).hostname}"  # the rest may hold a secret
                 with self._reporting(place):

@@ -19,12 +19,13 @@ from unlap.model.spectrum import Acquisition, Spectrum
 from unlap_services.bridge.sender import MAX_BACKLOG_BYTES, Sender
 from unlap_services.bridge.spool import Spool
 from unlap_services.bridge.spool_files import Contents
-from unlap_services.heartbeat import heartbeat_figures
+from unlap_services.heartbeat import Outage, heartbeat_figures
 
 Kind = Literal["live", "patient", "replay"]
 """A live source cannot wait, a patient one waits for room in the spool, and a replay waits for the bus."""
 
 _SHUTDOWN_S = 2.0  # for the sender to finish at a stop
+_REPLICAS_S = 0.1  # between looks at the replicas
 _CLOCK_STEP_S = 1.0  # a smaller step back is not logged
 
 log = logging.getLogger("unlap")
@@ -62,7 +63,7 @@ class Publisher:
         self.before: Callable[[list[bytes]], None] = lambda frames: None
         self.after: Callable[[SourceCycle], None] = lambda cycle: None
         self.spool = Spool(2 * MAX_BACKLOG_BYTES) if spool is None else spool
-        self._stop, self._kind, self._name = stop, kind, instrument.name
+        self._bus, self._stop, self._kind, self._name = bus, stop, kind, instrument.name
         self.describe(instrument)
         self._sender = Sender(bus, instrument.name, self.spool)
         self._thread, self._done = threading.Thread(target=self._send, daemon=True), threading.Event()
@@ -132,6 +133,20 @@ class Publisher:
                 return
         self.taken += 1
         self.after(cycle)
+
+    def await_replicas(self) -> None:
+        """Wait until a failover can lose no cycle: each is recorded, or the bus's replicas have it.
+
+        This is for a spool in memory, whose copies end with the process.
+        """
+        waiting = Outage("waiting, since a failover now would lose them")
+        while not self._stop.is_set() and (len(self.spool) or self.spool.sent(1)):
+            with suppress(BusError):
+                if self._sender.is_replicated():
+                    break
+            waiting.begin("the bus or a replica of it does not have all cycles yet")
+            self._stop.wait(_REPLICAS_S)
+        waiting.end()
 
     def _now(self) -> float:
         if (now := time.time()) < self._last_time - _CLOCK_STEP_S:

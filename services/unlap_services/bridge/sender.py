@@ -1,4 +1,8 @@
-"""Sends a spool's cycles on in order, as the bus has room, and again if the bus may have lost them."""
+"""Sends a spool's cycles on in order, as the bus has room, and again if the bus has lost them.
+
+A cycle is safe only once it has a receipt, which the recorder writes after the history has it on disk. So a
+receipt is true whichever server shows it, and a failover can only lose one, which is then written again.
+"""
 
 import logging
 import threading
@@ -9,6 +13,7 @@ from unlap.live.bus.events import loss, send_event
 from unlap.live.bus.frames import FrameError
 from unlap.live.bus.keys import Stream, receipt, role_of
 from unlap.live.bus.status import server_warnings
+from unlap.live.bus.taken import is_replicated, note_taken, were_taken
 from unlap_services.bridge.spool import Spool, SpoolEntry
 from unlap_services.bridge.spool_files import Contents, Loss
 from unlap_services.heartbeat import Outage, heartbeat_figures
@@ -32,7 +37,6 @@ class Sender:
     def __init__(self, bus: Bus, instrument: str, spool: Spool) -> None:
         self._bus, self._instrument, self._spool = bus, instrument, spool
         self._told: set[Loss] = set()
-        self._announced_in = ""  # the life of the bus
         self._away, self._behind = Outage(), Outage("cycles wait until there is room")
 
     def keep_sending(self, done: threading.Event) -> None:
@@ -52,12 +56,10 @@ class Sender:
 
     def send_some(self) -> bool:
         """Send a batch and collect the receipts. Return False if the bus has no room."""
-        server = self._bus.server()
-        if (life := f"{server.started} {self._bus.incarnation().hex()}") != self._spool.bus:
+        server = self._bus.server(self._instrument)
+        if (life := self._bus.life(self._instrument, server)) != self._spool.bus:
             self._begin_again(server, life)
-        if life != self._announced_in:  # so that an instrument which sends nothing is shown, and watched
-            self._bus.announce(self._instrument)
-            self._announced_in = life
+        self._bus.keep_announced(self._instrument)  # also one that sends nothing is shown, and watched
         waiting = self._bus.waiting(self._instrument)
         idle = not any(
             count for stream, count in waiting.items() if stream not in (Stream.VERDICTS, Stream.DEAD)
@@ -70,12 +72,27 @@ class Sender:
             self._resend_vanished()
         return flowing
 
+    def is_replicated(self) -> bool:
+        """Tell whether every cycle has been sent, and each connected replica has it."""
+        with self._spool.changed:
+            waits, cycles = len(self._spool), [(entry.run, entry.cycle) for entry in self._spool.sent(None)]
+        return not waits and is_replicated(self._bus, self._instrument, cycles)
+
     def _begin_again(self, server: Server, life: str) -> None:
         if server.evicts:
             log.warning("%s", server_warnings(server)[0])
         self._told.clear()
-        if count := self._spool.meet(life):
-            log.info("the bus has restarted, so %d cycles that may not be recorded yet are sent again", count)
+        self._resend_missing(self._spool.sent(None))
+        self._spool.meet(life)
+
+    def _resend_missing(self, entries: list[SpoolEntry]) -> None:
+        taken = were_taken(self._bus, self._instrument, [(entry.run, entry.cycle) for entry in entries])
+        if missing := [entry for entry, known in zip(entries, taken, strict=True) if not known]:
+            log.info(
+                "the bus has lost %d cycles that may not be recorded yet, so they are sent again",
+                len(missing),
+            )
+            self._spool.send_again(missing)
 
     def _send_cycles(self, server: Server, waiting: dict[Stream, int]) -> bool:
         if not (entries := self._spool.waiting(_BATCH)):
@@ -110,7 +127,12 @@ class Sender:
         entry.tries += 1
         try:
             self._bus.publish_described(
-                self._instrument, contents.digest, contents.description, contents.frames, anyway=anyway
+                self._instrument,
+                contents.digest,
+                contents.description,
+                contents.frames,
+                *note_taken(entry.run, entry.cycle),
+                anyway=anyway,
             )
         except FrameError as error:
             self._spool.give_up(entry, str(error))
@@ -139,9 +161,10 @@ class Sender:
     def _collect_receipts(self) -> None:
         skip = 0
         while entries := self._spool.sent(_RECEIPTS, skip):
-            if (left := len(self._unsettled(entries))) == len(entries) or len(entries) < _RECEIPTS:
+            self._resend_missing(left := self._unsettled(entries))
+            if len(left) == len(entries) or len(entries) < _RECEIPTS:
                 return
-            skip += left
+            skip += len(left)
 
     def _unsettled(self, entries: list[SpoolEntry]) -> list[SpoolEntry]:
         """Return the entries that have no receipt yet, and release the others from the spool."""

@@ -104,9 +104,9 @@ class Spool:
         with self.changed:
             return list(itertools.islice(self._waiting.values(), count))
 
-    def sent(self, count: int, skip: int = 0) -> list[SpoolEntry]:
+    def sent(self, count: int | None, skip: int = 0) -> list[SpoolEntry]:
         with self.changed:
-            return list(itertools.islice(self._sent.values(), skip, skip + count))
+            return list(itertools.islice(self._sent.values(), skip, count and skip + count))
 
     def open(self, entry: SpoolEntry) -> Contents | None:
         """Read a cycle. If it cannot be had, count it as lost and return None."""
@@ -133,17 +133,12 @@ class Spool:
                 log.warning("this bridge has lost %d cycles in all", self.lost_cycles)
             self.changed.notify_all()
 
-    def meet(self, bus: str) -> int:
-        """Note a new or restarted bus, which may lack what was sent.
-
-        Return how many cycles now wait again.
-        """
+    def meet(self, bus: str) -> None:
+        """Note the life of the bus in which the sent cycles were last found to be there."""
         with self.changed:
-            self.send_again(again := list(self._sent.values()))
             self.bus = bus
             if self._folder:
                 self._folder.save_index(self.losses, bus)
-        return len(again)
 
     def send_again(self, entries: Iterable[SpoolEntry]) -> None:
         """Make sent cycles wait again, in their old order."""

@@ -66,6 +66,7 @@ def replay(
             send_event(bus, event, archived=True)
         with Publisher(bus, known, stop, "replay") as publisher:
             publisher.publish_all(itertools.chain([first], sending), rate)
+            publisher.await_replicas()
     sent = publisher.taken
     if stop.is_set():
         planned = f" of {cycles}" if cycles > 1 else ""

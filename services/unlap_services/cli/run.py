@@ -48,7 +48,7 @@ def run(
             from unlap_dashboard.server.address import Address
             from unlap_dashboard.server.app import serve
 
-            stack.enter_context(heartbeat(bus, role))
+            stack.enter_context(heartbeat(bus, role, stop))
             serve(
                 bus,
                 data,
@@ -61,7 +61,7 @@ def run(
         # Imported before the first heartbeat, so that a service which is alive is also ready.
         module = import_module(f"unlap_services.{'bridge.reloading' if role == 'bridge' else role}")
         collect_garbage_seldom()
-        service = stack.enter_context(heartbeat(bus, role))
+        service = stack.enter_context(heartbeat(bus, role, stop))
         if role == "bridge":
             module.run(bus, stop, str(instrument), data, resumes=SUPERVISED in os.environ)
         elif role == "recorder":

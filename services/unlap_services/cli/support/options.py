@@ -47,7 +47,14 @@ InstrumentName = Annotated[str | None, Parameter(help="The instrument's name, if
 When = Annotated[
     str | None, Parameter(help="An ISO 8601 time, in UTC unless it has a zone. By default, now.")
 ]
-Redis = Annotated[str, Parameter(help="The bus, as redis://:PASSWORD@HOST:PORT.", env_var="UNLAP_REDIS")]
+Redis = Annotated[
+    str,
+    Parameter(
+        help="The bus, as redis://:PASSWORD@HOST:PORT. It may be any node of a cluster. "
+        "For Sentinel, give redis+sentinel://:PASSWORD@HOST:PORT,HOST:PORT/NAME.",
+        env_var="UNLAP_REDIS",
+    ),
+]
 OptionalRedis = Annotated[
     str | None, Parameter(help="Use this Redis or Valkey in place of an embedded one.", env_var="UNLAP_REDIS")
 ]

@@ -8,7 +8,7 @@ import random
 import threading
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 
 from unlap.live.alerts.notice import Notice
 from unlap.live.alerts.record import Report
@@ -17,16 +17,23 @@ from unlap.live.bus import scripts
 from unlap.live.bus.client import Bus, BusError, RefusedError
 from unlap.live.bus.events import Event, encode_event
 from unlap.live.bus.keys import Stream, entry_order, key
-from unlap.live.bus.scripts import Write
+from unlap.live.bus.scripts import Argument, Write
 from unlap.model.errors import UnlapError
 
 OUTBOX, OUTBOX_NOTICES = "outbox", 1000  # the stream of notices, and how many it keeps
+AGAIN = b"again"  # the field of a notice that may have been fetched before the bus lost it
 
 _SYSTEM = "\0"
 """Stands in an instrument's place in the keys of the services' state. No instrument can have this name."""
 
 _STATE, _REVISION = "book", "book-revision"
 _TRIES = 50  # of an update that other processes keep overtaking
+_UNFETCHED_S = 5.0  # for so long, a notice may not have been fetched from the outbox yet
+
+_FETCH = """#!lua flags=no-writes
+local last = redis.call('XREVRANGE', KEYS[1], '+', '-', 'COUNT', 1)[1]
+return {last and last[1] or '0-0', redis.call('HGETALL', KEYS[2])}
+"""
 
 Change = Callable[[AlertState], Sequence[Notice] | None]
 _Commit = Callable[[list[Write]], bool]
@@ -41,24 +48,39 @@ def report_event(carrier: str, report: Report, now: float) -> Event:
     return Event(carrier, "alert", now, report.model_dump(mode="json"))
 
 
+def _put_out(notice: Notice, *more: Argument) -> Write:
+    return Write("XADD", OUTBOX, ("MAXLEN", OUTBOX_NOTICES, "*", "notice", json.dumps(asdict(notice)), *more))
+
+
+@dataclass(slots=True)
+class _Seen:
+    """The newest state that a store has seen, and its latest notices, each with its revision and time."""
+
+    revision: int = 0
+    fields: _Fields = field(default_factory=dict)
+    notices: list[tuple[int, float, Notice]] = field(default_factory=list)
+
+
 class AlertStateStore:
     """Reads and changes alert states with optimistic locking: of two writers at once, one tries again.
 
-    A state that the bus has lost is put back as this object last saw it, so its alerts do not fire anew.
+    A state that the bus has lost, or that a failover has set back, is put back as this object last saw it, so
+    its alerts do not fire anew. Its last notices are put out again, and an outbox passes over any repeat.
     `noted` is shown each notice that this object puts out.
     """
 
     def __init__(self, bus: Bus, noted: Callable[[Notice], None] = lambda notice: None) -> None:
         self.bus, self._noted = bus, noted
-        self._last: dict[str | None, _Fields] = {}
-        self._lock = threading.Lock()
+        self._last: dict[str | None, _Seen] = {}
+        self._lock = threading.RLock()
 
     def names(self) -> list[str | None]:
         """List the instruments, and None for the services and the bus."""
         return [None, *sorted({*self.bus.instruments(), *filter(None, self._last.copy())})]
 
     def read(self, instrument: str | None) -> AlertState:
-        return self._parse(instrument, self._fetch(instrument)[1])
+        with self._lock:
+            return self._parse(instrument, *self._fetch(instrument))
 
     def update(self, instrument: str | None, change: Change, commit: _Commit | None = None) -> AlertState:
         """Apply `change`, perhaps more than once. `commit` may do the writes with its own, or say False."""
@@ -76,18 +98,16 @@ class AlertStateStore:
     def _try(
         self, instrument: str | None, revision: int, stored: _Fields, change: Change, commit: _Commit | None
     ) -> AlertState:
-        state = self._parse(instrument, stored)
+        state, seen = self._parse(instrument, revision, stored), self._last.get(instrument, _Seen())
         if instrument is not None and not stored:
             self.bus.announce(instrument)
-        notices = change(state) or ()
+        notices, following = change(state) or (), max(revision, seen.revision) + 1
+        lost = [notice for written_in, _, notice in seen.notices if written_in > revision]
         # A stream refuses an id that is not above its last, and that ends the script before any other write.
-        writes = [Write("XADD", _REVISION, ("MAXLEN", 1, f"{revision + 1}-0", "of", _STATE))]
-        if revision:  # fails if the bus was wiped since the read, when the changed fields alone would not do
-            writes.insert(0, Write("RENAME", _REVISION, (key(owner(instrument), _REVISION),)))
-        writes += [
-            Write("XADD", OUTBOX, ("MAXLEN", OUTBOX_NOTICES, "*", "notice", json.dumps(asdict(notice))))
-            for notice in notices
-        ]
+        writes = [Write("XADD", _REVISION, ("MAXLEN", 1, f"{following}-0", "of", _STATE))]
+        if revision:  # if the bus was set back since the read, the changed fields alone would not do
+            writes.insert(0, Write("REQUIRE", _REVISION, (f"{revision}-0",)))
+        writes += [*(_put_out(notice, AGAIN, "") for notice in lost), *map(_put_out, notices)]
         if instrument is not None and state.unrecorded:
             event = report_event(instrument, state.take_report(), self.bus.now())
             writes.append(scripts.add(Stream.EVENTS, encode_event(event)))
@@ -96,30 +116,33 @@ class AlertStateStore:
         }
         writes += [Write("HSET", _STATE, pair) for pair in fields.items() if stored.get(pair[0]) != pair[1]]
         if commit(writes) if commit else self.bus.write(owner(instrument), *writes) is not None:
-            self._last[instrument] = fields
+            now = time.monotonic()
+            kept = [each for each in seen.notices if each[0] <= revision and now - each[1] < _UNFETCHED_S]
+            kept += [(following, now, notice) for notice in (*lost, *notices)]
+            self._last[instrument] = _Seen(following, fields, kept)
             for notice in notices:
                 self._noted(notice)
         return state
 
     def _fetch(self, instrument: str | None) -> tuple[int, _Fields]:
-        """Read the revision and then the state, so that a change in between can only make the write fail."""
-        with self.bus.guard(), self.bus.client.pipeline(transaction=False) as batch:
-            batch.xrevrange(key(owner(instrument), _REVISION), count=1)
-            last, fields = batch.hgetall(key(owner(instrument), _STATE)).execute()
-        return (entry_order(last[0][0])[0] if last else 0), fields
+        keys = [key(owner(instrument), name) for name in (_REVISION, _STATE)]
+        revision, parts = self.bus.run(_FETCH, keys)
+        return entry_order(revision)[0], dict(zip(parts[::2], parts[1::2], strict=True))
 
-    def _parse(self, instrument: str | None, stored: _Fields) -> AlertState:
+    def _parse(self, instrument: str | None, revision: int, stored: _Fields) -> AlertState:
+        seen = self._last.get(instrument, _Seen())
+        is_lost = not stored or revision < seen.revision
         place = f"the alerts' state of {instrument or 'the services'} on {self.bus.address}"
         try:
-            fields = stored or self._last.get(instrument, {})
+            fields = seen.fields if is_lost else stored
             document = {name.decode(): json.loads(text) for name, text in fields.items()}
             if document.get("version", VERSION) != VERSION:
                 raise UnlapError(f"{place} has version {document['version']}, and this unlap reads {VERSION}")
             state = AlertState.model_validate(document | {"instrument": instrument})
         except ValueError:
             raise UnlapError(f"{place} is damaged; delete the key {key(owner(instrument), _STATE)}") from None
-        if not stored:  # the events on their way to the history were lost too
+        if is_lost:  # the events on their way to the history were lost too
             state.unrecorded = [alert.id for alert in state.alerts]
         else:
-            self._last[instrument] = stored
+            self._last[instrument] = _Seen(revision, stored, seen.notices)
         return state

@@ -1,5 +1,6 @@
 """Connects to the bus, and offers what can be done on it without a consumer group."""
 
+import hashlib
 import json
 import secrets
 import time
@@ -8,44 +9,35 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
-from urllib.parse import urlsplit
 
 import redis
-from redis.backoff import NoBackoff
-from redis.retry import Retry
 
 from unlap.config.instrument import Instrument, parse_instrument
 from unlap.live.bus import scripts
+from unlap.live.bus.address import Address
+from unlap.live.bus.errors import BusError as BusError
+from unlap.live.bus.errors import RefusedError as RefusedError
 from unlap.live.bus.frames import FrameError
 from unlap.live.bus.keys import FIELD, INCARNATION, INSTRUMENTS, SERVICES, Stream, key, report_key
+from unlap.live.bus.router import Router
 from unlap.live.bus.scripts import Argument, Write
-from unlap.model.errors import InputError, UnlapError
+from unlap.model.errors import InputError
 
 HEARTBEAT_S = 1.0  # between a service's heartbeats
 ALIVE_S = 5.0
 """A service that has not been heard of for this long counts as dead, and what it held is taken over."""
 
-_MIN_REDIS = 7  # for the line of flags that opens each script; Valkey reports 7.2
 _CACHED_DESCRIPTIONS = 256  # parsed instrument files
 _RAW_KEPT_S = 3600  # how long `latest_raw` outlives its instrument's last frame
-_SLICE_BYTES = 2**16  # sent under one timeout
 _ALWAYS_TAKEN_BYTES = 2**20
 """The least that a server's limits on a value and on a command can be set to."""
-
-
-class BusError(UnlapError):
-    """The bus is away, full, or has lost its data. Trying again later may work."""
-
-
-class RefusedError(BusError):
-    """The server answered a command with an error, so the reply was not merely lost."""
 
 
 @dataclass(frozen=True, slots=True)
 class Server:
     """What a server says of itself.
 
-    `started` differs after every restart. A server that does not answer INFO gives the defaults.
+    `started` differs after every restart and failover. A server that does not answer INFO gives the defaults.
     It `takes_writes` unless its disk has failed, and `is_saved` once it has a whole journal there.
     """
 
@@ -58,49 +50,34 @@ class Server:
     is_saved: bool = True
 
 
-class _SlicedSending:
-    """Sends in slices, since a large frame on a slow link would never meet one timeout for it all."""
-
-    def send_packed_command(self, command: Sequence[bytes], check_health: bool = True) -> None:
-        slices = [
-            memoryview(part)[at : at + _SLICE_BYTES]
-            for part in command
-            for at in range(0, len(part), _SLICE_BYTES)
-        ]
-        super().send_packed_command(slices, check_health)  # type: ignore[misc]
-
-
 class Bus:
-    """A connection to a Redis or Valkey server. `address` names it in messages, without the password."""
+    """A connection to Redis or Valkey. `address` names it in messages, without the password."""
 
     def __init__(self, client: Any, address: str = "the bus") -> None:
         self.client, self.address = client, address
         self._descriptions: dict[tuple[str, str], Instrument] = {}
-        self._script = cache(client.register_script)
+        self._own_connections: set[Any] = set()
         self._ahead_s = 0.0
 
     @classmethod
     def connect(cls, url: str) -> "Bus":
-        """Prepare a connection. redis-py must not retry, since a lost reply would skip or repeat frames."""
-        try:
-            parts = urlsplit(url)
-            if "@" in parts.path + parts.fragment or ("@" in parts.query and "=" not in parts.query):
-                raise ValueError("the password's end would be taken for a path")
-            host = parts.netloc.rpartition("@")[2]
-            options = {"socket_connect_timeout": 3, "socket_timeout": 20, "retry": Retry(NoBackoff(), 0)}
-            client = redis.Redis.from_url(url, protocol=2, **options)
-            pool = client.connection_pool
-            pool.connection_class = type("Connection", (_SlicedSending, pool.connection_class), {})
-            pool.connection_class(**pool.connection_kwargs)  # only this finds a misspelt option
-        except (ValueError, TypeError, redis.RedisError):  # its text may quote the password
-            raise InputError(
-                "the bus's address must look like redis://:PASSWORD@HOST:6379, the password percent-encoded, "
-                "with only redis-py's options after a ?"
-            ) from None
-        return cls(client, f"the bus at {parts.scheme}://{host}{parts.path}")
+        """Prepare a connection to one server, to a cluster, or to the primary that Sentinels name."""
+        address = Address.parse(url)
+        return cls(Router(address), address.label)
 
     def close(self) -> None:
+        for connection in self._own_connections.copy():
+            self.drop_connection(connection)
         self.client.close()
+
+    def own_connection(self) -> Any:
+        """Make a connection that no other caller shares. It lasts until it is dropped, or the bus closed."""
+        self._own_connections.add(connection := self.client.connection_for(SERVICES))
+        return connection
+
+    def drop_connection(self, connection: Any) -> None:
+        self._own_connections.discard(connection)
+        connection.disconnect()
 
     @contextmanager
     def guard(self) -> Iterator[None]:
@@ -111,22 +88,19 @@ class Bus:
             raise InputError(f"{self.address} refuses the password, or wants one") from None
         except (redis.ConnectionError, redis.TimeoutError) as error:
             raise BusError(f"cannot reach {self.address}: {error}") from None
+        except (redis.exceptions.ReadOnlyError, redis.exceptions.ClusterDownError) as error:
+            raise BusError(f"{self.address} has no primary for now: {error}") from None
         except redis.RedisError as error:
-            refused = isinstance(error, redis.ResponseError)
-            if refused and self._is_too_old():
-                raise InputError(f"{self.address} is too old: unlap needs Redis 7 or Valkey") from None
-            kind = RefusedError if refused else BusError
+            kind = RefusedError if isinstance(error, redis.ResponseError) else BusError
             raise kind(f"{self.address} answered: {str(error)[:200]}") from None
-
-    def _is_too_old(self) -> bool:
-        with suppress(redis.RedisError, KeyError, ValueError):  # a hosted server may not tell
-            return int(str(self.client.info("server")["redis_version"]).partition(".")[0]) < _MIN_REDIS
-        return False
 
     def run(self, script: str, keys: Sequence[str | bytes], arguments: Sequence[Argument] = ()) -> Any:
         with self.guard():
             self._require_room([len(argument) for argument in arguments if isinstance(argument, bytes | str)])
-            return self._script(script)(keys, arguments)
+            try:
+                return self.client.evalsha(_digest(script), len(keys), *keys, *arguments)
+            except redis.exceptions.NoScriptError:  # this also loads it, on whichever node has the keys now
+                return self.client.eval(script, len(keys), *keys, *arguments)
 
     def _require_room(self, sizes: list[int]) -> None:
         """Refuse what is too large for the server, which would hang up and so seem to be away for ever."""
@@ -159,19 +133,39 @@ class Bus:
                     return
                 time.sleep(0.1)
 
-    def server(self) -> Server:
+    def server(self, instrument: str | None = None) -> Server:
+        """Describe the primary that holds an instrument, or with none all primaries taken together."""
+        servers = [_described(info) for info in self._infos(instrument, "server", "memory", "persistence")]
+        limits = [server.memory_limit_bytes for server in servers]
+        return Server(
+            " ".join(server.started for server in servers),
+            sum(server.memory_bytes for server in servers),
+            sum(limits) if all(limits) else 0,
+            any(server.evicts for server in servers),
+            all(server.persists for server in servers),
+            all(server.takes_writes for server in servers),
+            all(server.is_saved for server in servers),
+        )
+
+    def replication(self) -> list[tuple[int, int]]:
+        """Return for each primary how many bytes it has written, and how many all its replicas confirm."""
+        progress = []
+        for info in self._infos(None, "replication"):
+            written = info.get("master_repl_offset", 0)
+            replicas = [info[f"slave{n}"] for n in range(info.get("connected_slaves", 0))]
+            progress.append((written, min((replica["offset"] for replica in replicas), default=written)))
+        return progress
+
+    def _infos(self, instrument: str | None, *sections: str) -> list[dict[str, Any]]:
         with self.guard():
             try:
-                info = self.client.info("server", "memory", "persistence")
-            except redis.ResponseError:
-                return Server()
-        limit, policy = info.get("maxmemory", 0), info.get("maxmemory_policy", "noeviction")
-        evicts, persists = bool(limit) and policy.startswith("allkeys"), bool(info.get("aof_enabled", 1))
-        takes_writes = not persists or info.get("aof_last_write_status", "ok") == "ok"
-        saving = info.get("aof_rewrite_in_progress") or info.get("aof_rewrite_scheduled")
-        is_saved = persists and not saving and info.get("aof_last_bgrewrite_status", "ok") == "ok"
-        started, used = str(info.get("run_id", "")), info.get("used_memory", 0)
-        return Server(started, used, limit, evicts, persists, takes_writes, is_saved)
+                return list(self.client.infos(instrument and key(instrument, Stream.RAW), *sections))
+            except redis.ResponseError:  # a hosted server may not tell
+                return [{}]
+
+    def life(self, instrument: str, server: Server | None = None) -> str:
+        """Return a word that changes when the bus may have lost some of an instrument's writes."""
+        return f"{(server or self.server(instrument)).started} {self.incarnation().hex()}"
 
     def incarnation(self) -> bytes:
         """Return a random token that stays the same for as long as the bus keeps its data."""
@@ -189,19 +183,31 @@ class Bus:
         """Register an instrument, so that the workers read its streams."""
         self.call("SADD", INSTRUMENTS, instrument)
 
+    def keep_announced(self, instrument: str) -> None:
+        """Register an instrument if the bus does not list it, as it may not after a failover."""
+        with self.guard():
+            if not self.client.sismember(INSTRUMENTS, instrument):
+                self.announce(instrument)
+
     def publish(self, instrument: Instrument, digest: str, frames: Sequence[bytes]) -> None:
         self.publish_described(instrument.name, digest, json.dumps(instrument.document()), frames)
 
     def publish_described(
-        self, instrument: str, digest: str, description: str, frames: Sequence[bytes], *, anyway: bool = False
+        self,
+        instrument: str,
+        digest: str,
+        description: str,
+        frames: Sequence[bytes],
+        *more: Write,
+        anyway: bool = False,
     ) -> None:
-        """Put raw frames on the bus in one step, with the description that they name.
+        """Put raw frames on the bus in one step, with the description that they name and `more` writes.
 
         A full bus refuses them, unless `anyway`.
         """
         self.announce(instrument)
         writes = [Write("HSETNX", "descriptions", (digest, description))]
-        writes += [scripts.add(Stream.RAW, frame) for frame in frames]
+        writes += [*(scripts.add(Stream.RAW, frame) for frame in frames), *more]
         self.run(scripts.WRITE if anyway else scripts.PUBLISH, *scripts.flatten(instrument, writes))
 
     def description(self, instrument: str, digest: str) -> Instrument:
@@ -300,3 +306,18 @@ class Bus:
         now = float(seconds + microseconds * 1e-6)
         self._ahead_s = min(max(self._ahead_s, now - time.time()), now - before)  # it was read in between
         return now
+
+
+@cache
+def _digest(script: str) -> str:
+    return hashlib.sha1(script.encode(), usedforsecurity=False).hexdigest()
+
+
+def _described(info: dict[str, Any]) -> Server:
+    limit, policy = info.get("maxmemory", 0), info.get("maxmemory_policy", "noeviction")
+    evicts, persists = bool(limit) and policy.startswith("allkeys"), bool(info.get("aof_enabled", 1))
+    takes_writes = not persists or info.get("aof_last_write_status", "ok") == "ok"
+    saving = info.get("aof_rewrite_in_progress") or info.get("aof_rewrite_scheduled")
+    is_saved = persists and not saving and info.get("aof_last_bgrewrite_status", "ok") == "ok"
+    started, used = str(info.get("run_id", "")), info.get("used_memory", 0)
+    return Server(started, used, limit, evicts, persists, takes_writes, is_saved)

@@ -1,21 +1,26 @@
-"""A consumer takes one service's share of a stage's frames, through a consumer group."""
+"""A consumer takes one service's share of a stage's frames, through a consumer group.
+
+It reads only the streams that a bell has named, for as long as they have frames. Now and then it sweeps over
+all, for frames that came with no ring. So idle instruments cost little, and no read need wait on a cluster.
+"""
 
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import redis
-
 from unlap.live.bus import scripts
-from unlap.live.bus.client import Bus, BusError
+from unlap.live.bus.bell import Bell
+from unlap.live.bus.client import Bus
 from unlap.live.bus.fair_share import FairShare
 from unlap.live.bus.keys import FIELD, Stream, entry_order, key, role_of
 from unlap.live.bus.scripts import Write
 
 _BLOCK_MS = 200  # the longest wait for a frame
 _SURVEY_S = 0.5  # between searches for new instruments and dead workers
-_CLUSTER_POLL_S = 0.02  # between reads on a cluster, where one read cannot wait on all instruments
+_SWEEP_S, _SWEEP_EACH_S = 0.1, 0.005  # between sweeps: at least, and for each instrument
+_CHECK_EACH_S = 0.025  # for each instrument, between checks of its holders while no member comes or goes
+_READ_AT_ONCE = 16  # streams, so that a burst from many instruments is shared among the workers
 _ADOPTED_AT_ONCE = 4  # frames taken over from a dead worker
 
 
@@ -47,11 +52,14 @@ class Consumer:
         self.alive: set[str] = set()  # the services, at the last survey
         self.epoch = 0
         self.batch = 1  # the most new frames that a poll takes from one stream
-        self._client = bus.client
+        self._client, self._bell = bus.client, Bell(bus, self.streams)
         self._served: dict[bytes, tuple[str, Stream]] = {}
         self._reread: dict[bytes, bytes] = {}
-        self._surveyed = -_SURVEY_S
-        self._clustered = False
+        self._busy: dict[bytes, str] = {}  # the streams that may have frames, and their instruments
+        self._known: list[str] = []  # the instruments, at the last survey
+        self._members: list[str] = []  # and the living members of the group
+        self._survey_at = self._sweep_at = self._check_at = 0.0
+        self._breaks = self._client.breaks
 
     @property
     def instruments(self) -> set[str]:
@@ -64,25 +72,25 @@ class Consumer:
 
     def reset(self) -> None:
         """Start over after a failure: make the groups again, and reread what was not finished."""
-        self._served, self._reread, self._surveyed = {}, {}, -_SURVEY_S
+        self._served, self._reread, self._busy = {}, {}, {}
+        self._survey_at = self._sweep_at = self._check_at = 0.0
+        self._breaks = self._client.breaks
         self.epoch += 1
 
     def poll(self) -> list[Delivery]:
-        """Return the next frame of each instrument that is due, waiting briefly if there are none."""
+        """Return the next frames of the instruments that are due, waiting briefly if there are none."""
         with self.bus.guard():
-            if time.monotonic() - self._surveyed >= _SURVEY_S and (orphans := self._survey()):
+            if self._breaks != self._client.breaks:  # a new primary may hold frames as unfinished again
+                self.reset()
+            if time.monotonic() >= self._survey_at and (orphans := self._survey()):
                 return orphans
             if self._reread:
                 reply = self._read(self._reread, _ADOPTED_AT_ONCE)
                 self._reread = {name: entries[-1][0] for name, entries in reply if entries}
                 return self._deliveries(reply, again=True)
-            while (due := self.fair_share.due(self.instruments)) != self.instruments:
-                if reply := self._read(
-                    {name: b">" for name, (instrument, _) in self._served.items() if instrument in due}
-                ):
-                    return self._deliveries(reply)
-                self.fair_share.skip(due)
-            return self._deliveries(self._read(dict.fromkeys(self._served, b">"), wait=True))
+            return self._read_busy(0.0) or self._read_busy(
+                min(_BLOCK_MS / 1000, max(self._sweep_at - time.monotonic(), 0.0))
+            )
 
     def finish(
         self,
@@ -120,24 +128,34 @@ class Consumer:
             self.reset()
         return bool(done > 0)
 
-    def _read(self, after: Mapping[bytes, bytes], count: int = 0, *, wait: bool = False) -> list[Any]:
-        count = count or self.batch
-        if not after:
-            time.sleep(_BLOCK_MS / 1000)
-            return []
-        if not self._clustered:
-            try:
-                block = _BLOCK_MS if wait else None
-                return list(self._client.xreadgroup(self.group, self.service, after, count, block) or [])
-            except redis.exceptions.ClusterCrossSlotError:
-                self._clustered = True
-        with self._client.pipeline(transaction=False) as batch:  # a cluster reads one hash tag at a time
+    def _read_busy(self, wait_s: float) -> list[Delivery]:
+        names = self._bell.listen(wait_s)
+        if time.monotonic() >= self._sweep_at:
+            names += self._served
+            self._sweep_at = time.monotonic() + max(_SWEEP_S, _SWEEP_EACH_S * len(self._known))
+        self._busy |= {name: self._served[name][0] for name in names if name in self._served}
+        most = _READ_AT_ONCE
+        while self._busy:
+            due = self.fair_share.due(self._busy.values())
+            names = [name for name, instrument in self._busy.items() if instrument in due][:most]
+            reply = self._read(dict.fromkeys(names, b">"), self.batch)
+            for name in names:
+                del self._busy[name]
+            self._busy |= {
+                name: self._served[name][0] for name, entries in reply if len(entries) == self.batch
+            }
+            if reply:
+                return self._deliveries(reply)
+            most *= 4  # so that a sweep takes few exchanges
+        return []
+
+    def _read(self, after: Mapping[bytes, bytes], count: int) -> list[Any]:
+        if len(after) == 1 or not self._client.layout().is_cluster:
+            return list(self._client.xreadgroup(self.group, self.service, after, count) or [])
+        with self._client.pipeline(transaction=False) as batch:  # a cluster reads one slot at a time
             for name, last in after.items():
                 batch.xreadgroup(self.group, self.service, {name: last}, count)
-            reply = [part for answer in batch.execute() for part in answer or []]
-        if wait and not reply:
-            time.sleep(_CLUSTER_POLL_S)
-        return reply
+            return [part for answer in batch.execute() for part in answer or []]
 
     def _deliveries(self, reply: list[Any], *, again: bool = False) -> list[Delivery]:
         return [
@@ -150,26 +168,47 @@ class Consumer:
     def _survey(self) -> list[Delivery]:
         """Look for new instruments, and for frames that a dead member of the group still holds."""
         self.alive = self.bus.services() | {self.service}
-        instruments = self.bus.instruments()
+        members = sorted(service for service in self.alive if role_of(service) == self.group)
+        instruments, orphans = self._instruments(), []
+        if (instruments, members) != (self._known, self._members) or time.monotonic() >= self._check_at:
+            self._known, self._members, self._check_at = instruments, members, 0.0
+            self._serve(self._own() if self.exclusive else instruments)
+            if self._reread or (orphans := self._adopt()):
+                return orphans
+            self._check_at = time.monotonic() + _CHECK_EACH_S * len(instruments)
+        self._survey_at = time.monotonic() + _SURVEY_S
+        return []
+
+    def _instruments(self) -> list[str]:
+        """List the instruments, and put back any with frames that the list has lost in a failover."""
+        listed = self.bus.instruments()
+        for instrument in set(self._known).difference(listed):
+            if any(self.bus.waiting(instrument)[stream] for stream in self.streams):
+                self.bus.announce(instrument)
+                listed = sorted([*listed, instrument])
+        return listed
+
+    def _serve(self, instruments: list[str]) -> None:
         served = {
             key(instrument, stream).encode(): (instrument, stream)
-            for instrument in (self._own(instruments) if self.exclusive else instruments)
+            for instrument in instruments
             for stream in self.streams
         }
-        for name in served.keys() - self._served.keys():
-            self._create_group(name)
-            self._reread[name] = b"0"
+        new = [name for name in served if name not in self._served]
+        with self._client.pipeline(transaction=False) as batch:
+            for name in new:
+                batch.eval(scripts.CREATE_GROUP, 1, name, self.group)
+            for reply in batch.execute(raise_on_error=False):
+                if isinstance(reply, Exception) and "BUSYGROUP" not in str(reply):
+                    raise reply
         self._served = served
         self._reread = {name: last for name, last in self._reread.items() if name in served}
-        orphans = [] if self._reread else self._adopt()
-        if not orphans and not self._reread:
-            self._surveyed = time.monotonic()
-        return orphans
+        self._reread |= dict.fromkeys(new, b"0")
+        self._busy = {name: served[name][0] for name in [*self._busy, *new] if name in served}
 
-    def _own(self, instruments: list[str]) -> list[str]:
+    def _own(self) -> list[str]:
         """Claim this member's instruments. While two members disagree, only the one in the key can finish."""
-        members = sorted(service for service in self.alive if role_of(service) == self.group)
-        mine = instruments[members.index(self.service) :: len(members)]
+        mine = self._known[self._members.index(self.service) :: len(self._members)]
         with self._client.pipeline(transaction=False) as batch:
             for instrument in mine:
                 batch.get(key(instrument, self.group))
@@ -180,13 +219,6 @@ class Consumer:
         for instrument in owners.keys() - kept:
             self.bus.call("SET", key(instrument, self.group), self.service)
         return mine
-
-    def _create_group(self, name: bytes) -> None:
-        try:
-            self.bus.run(scripts.CREATE_GROUP, [name], [self.group])
-        except BusError as error:
-            if "BUSYGROUP" not in str(error):
-                raise
 
     def _adopt(self) -> list[Delivery]:
         with self._client.pipeline(transaction=False) as batch:

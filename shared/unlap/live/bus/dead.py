@@ -58,10 +58,11 @@ def attempt(consumer: Consumer, deliveries: Sequence[Delivery]) -> Iterator[None
         return
     name = f"deaths:{first.stream}:{first.id.decode()}:{len(deliveries)}"
     signing = Write("SADD", name, (consumer.service,)), Write("EXPIRE", name, (_DEATHS_KEPT_S,))
-    signed = consumer.bus.write(first.instrument, *signing, Write("SCARD", name))
+    signed = consumer.bus.write(first.instrument, *signing, Write("SMEMBERS", name))
+    dead = {service.decode(errors="replace") for service in signed} - {consumer.service, *consumer.alive}
     try:
-        if signed > MAX_DEATHS:
-            raise FrameError(f"{signed - 1} {consumer.group}s died while they worked on it")
+        if len(dead) >= MAX_DEATHS:
+            raise FrameError(f"{len(dead)} {consumer.group}s died while they worked on it")
         yield
     except BusError:
         raise

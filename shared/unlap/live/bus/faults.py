@@ -18,7 +18,7 @@ return 1
 
 def offer_faults(bus: Bus, instrument: str, names: Collection[str]) -> set[str]:
     """Show these switches, and return those that are on. A simulation calls this once a cycle."""
-    with bus.guard(), bus.client.pipeline() as batch:
+    with bus.guard(), bus.client.pipeline(transaction=False) as batch:
         for name in names:
             batch.hsetnx(key(instrument, "faults"), name, "off")
         batch.expire(key(instrument, "faults"), _KEPT_S).execute()

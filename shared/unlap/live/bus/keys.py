@@ -7,6 +7,7 @@ INSTRUMENTS = "unlap:instruments"
 SERVICES = "unlap:services"
 SETTINGS = "unlap:settings"
 INCARNATION = "unlap:incarnation"
+BELL = "unlap:bell:"  # with a kind of stream, the channel that carries the keys of those with a new frame
 FIELD = b"frame"
 
 

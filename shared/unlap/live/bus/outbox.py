@@ -1,10 +1,11 @@
 """An outbox tracks how far one receiver has got through the notices on the bus."""
 
 import json
+from collections import deque
 from dataclasses import dataclass
 
 from unlap.live.alerts.notice import Notice
-from unlap.live.bus.alert_states import OUTBOX, AlertStateStore, owner
+from unlap.live.bus.alert_states import AGAIN, OUTBOX, OUTBOX_NOTICES, AlertStateStore, owner
 from unlap.live.bus.keys import entry_order, key
 from unlap.live.bus.scripts import Write
 
@@ -36,6 +37,7 @@ class Outbox:
         self._states, self._bus, self._receiver, self._service = states, states.bus, receiver, service
         self._sender_key = f"unlap:sender:{receiver}"
         self._fetched: dict[str | None, bytes] = {}
+        self._recent: deque[Notice] = deque(maxlen=OUTBOX_NOTICES)  # which a failover may bring again
 
     def enrol(self) -> None:
         """Register the receiver.
@@ -58,6 +60,7 @@ class Outbox:
             return True
         if holder:  # it may have sent some
             self._fetched = {}
+            self._recent.clear()
         if holder in self._bus.services():
             return False
         return bool(self._bus.run(_CLAIM, [self._sender_key], [holder, self._service])) and not holder
@@ -76,10 +79,9 @@ class Outbox:
             self._notifications(name, found, marks[name][1]) for name, found in entries.items() if found
         ]
         self._fetched |= {name: found[-1][0] for name, found in entries.items() if found}
-        return sorted(
-            (notification for some in notifications for notification in some),
-            key=lambda notification: entry_order(notification.id),
-        )
+        fresh = [notification for some in notifications for notification in some]
+        self._recent += [notification.notice for notification in fresh]
+        return sorted(fresh, key=lambda notification: entry_order(notification.id))
 
     def mark_sent(self, notification: Notification) -> None:
         self._bus.write(
@@ -89,8 +91,11 @@ class Outbox:
     def _notifications(
         self, name: str | None, entries: list[tuple[bytes, dict[bytes, bytes]]], joined: bytes | None
     ) -> list[Notification]:
+        notices = [(Notice(**json.loads(fields[b"notice"])), at, AGAIN in fields) for at, fields in entries]
         notifications = [
-            Notification(Notice(**json.loads(fields[b"notice"])), name, at) for at, fields in entries
+            Notification(notice, name, at)
+            for notice, at, again in notices
+            if not (again and notice in self._recent)
         ]
         over = {
             notification.notice.alert

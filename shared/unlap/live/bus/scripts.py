@@ -6,7 +6,7 @@ All but PUBLISH may run on a full bus. Otherwise no worker could hand on a frame
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from unlap.live.bus.keys import FIELD, Stream, key
+from unlap.live.bus.keys import BELL, FIELD, Stream, key
 
 REMEMBERED = 10_000  # members of a set that `remember` fills
 MAX_DEAD_LETTERS, MAX_DEAD_BYTES = 1000, 64 * 2**20  # for each instrument; beyond either, the oldest go
@@ -15,6 +15,9 @@ WAITING_SHARE, ASSUMED_MEMORY_BYTES = 1 / 3, 2**30
 
 A bus with no `maxmemory` is taken to have as much as the embedded one.
 """
+
+_WITH_TALLY = ("ADD_IF_ROOM", "DEAD_LETTER")
+"""These writes take a second key. A script that named too few keys could fail half way, in a moving slot."""
 
 Argument = bytes | str | int | float
 
@@ -39,14 +42,23 @@ def remember(name: str, member: str) -> Write:
 def flatten(instrument: str, writes: Sequence[Write]) -> tuple[list[str], list[Argument]]:
     """Return the keys and the arguments by which a script finds these writes."""
     arguments = [part for write in writes for part in (write.command, len(write.arguments), *write.arguments)]
-    return [key(instrument, write.name) for write in writes], arguments
+    names = [
+        name
+        for command, own, _ in writes
+        for name in ([own, f"{own}-tally"] if command in _WITH_TALLY else [own])
+    ]
+    return [key(instrument, name) for name in names], arguments
 
 
 _ANYWAY = "#!lua flags=allow-oom\n"
 
+_RING = f"""
+local function ring(stream) redis.pcall('PUBLISH', '{BELL}' .. string.match(stream, '[^:]*$'), stream) end
+"""
+
 # A dead letter's first field is its frame. `tally` counts the letters ever, and the bytes of those kept.
 # ADD_IF_ROOM always keeps `least` frames, and its `tally` counts the results that it has dropped.
-_WRITE = f"""
+_WRITE = f"""{_RING}
 local function dead_letter(dead, tally, ...)
     redis.call('XADD', dead, '*', ...)
     redis.call('HINCRBY', tally, 'ever', 1)
@@ -67,6 +79,7 @@ local function has_room()
 end
 local function add_if_room(stream, tally, least, frame)
     redis.call('XADD', stream, '*', 'frame', frame)
+    ring(stream)
     local count = redis.call('XLEN', stream)
     if count <= tonumber(least) or has_room() then return end
     local oldest = redis.call('XRANGE', stream, '-', '+', 'COUNT', math.min(count - least, 4))
@@ -77,22 +90,27 @@ local function add_if_room(stream, tally, least, frame)
     end
     redis.call('XTRIM', stream, 'MAXLEN', count - #oldest)
 end
-local function write(first_key, at)
+local function write(k, at)
     local reply
-    for k = first_key, #KEYS do
+    while k <= #KEYS do
         local command, last = ARGV[at], at + 1 + tonumber(ARGV[at + 1])
         if command == 'REMEMBER' then
             local newest = redis.call('ZRANGE', KEYS[k], -1, -1, 'WITHSCORES')[2]
             redis.call('ZADD', KEYS[k], tonumber(newest or 0) + 1, ARGV[last])
             redis.call('ZREMRANGEBYRANK', KEYS[k], 0, -{REMEMBERED + 1})
+        elseif command == 'REQUIRE' then
+            assert(redis.call('XRANGE', KEYS[k], ARGV[last], ARGV[last])[1], 'the stream lacks that entry')
         elseif command == 'ADD_IF_ROOM' then
-            add_if_room(KEYS[k], KEYS[k] .. '-tally', ARGV[last - 1], ARGV[last])
+            add_if_room(KEYS[k], KEYS[k + 1], ARGV[last - 1], ARGV[last])
+            k = k + 1
         elseif command == 'DEAD_LETTER' then
-            dead_letter(KEYS[k], KEYS[k] .. '-tally', unpack(ARGV, at + 2, last))
+            dead_letter(KEYS[k], KEYS[k + 1], unpack(ARGV, at + 2, last))
+            k = k + 1
         else
             reply = redis.call(command, KEYS[k], unpack(ARGV, at + 2, last))
+            if command == 'XADD' and ARGV[at + 3] == 'frame' then ring(KEYS[k]) end
         end
-        at = last + 1
+        k, at = k + 1, last + 1
     end
     return reply
 end
@@ -142,10 +160,13 @@ return letters
 """
 
 # KEYS: the dead letters, their tally, and the stream to go back to if there is one.
-REQUEUE = f"""{_ANYWAY}
+REQUEUE = f"""{_ANYWAY}{_RING}
 local letter = redis.call('XRANGE', KEYS[1], ARGV[1], ARGV[1])[1]
 if not letter then return 0 end
-if KEYS[3] then redis.call('XADD', KEYS[3], '*', 'frame', letter[2][2]) end
+if KEYS[3] then
+    redis.call('XADD', KEYS[3], '*', 'frame', letter[2][2])
+    ring(KEYS[3])
+end
 redis.call('HINCRBY', KEYS[2], 'bytes', 0 - #letter[2][2])
 return redis.call('XDEL', KEYS[1], ARGV[1])
 """

@@ -216,11 +216,3 @@ def test_the_timeout_is_for_each_slice_of_a_large_frame(valkey_url, monkeypatch)
     with closing(Bus.connect(valkey_url)) as bus:
         assert bus.client.echo(frame) == frame
     assert max(sizes) == 2**16
-
-
-def test_a_server_that_knows_no_flags_in_scripts_is_refused(valkey, monkeypatch):
-    with pytest.raises(BusError, match="answered"):
-        valkey.run(" #!lua\nreturn 1", [])
-    monkeypatch.setattr(valkey.client, "info", lambda _: {"redis_version": "6.2.14"})
-    with pytest.raises(InputError, match="needs Redis 7 or Valkey"):
-        valkey.run(" #!lua\nreturn 1", [])  # after the space, it reads this as Redis 6 reads every script
