@@ -35,6 +35,7 @@ SAVED = {
     "bare returns": CLEAN.replace("\n", "\r"),
     "german": CLEAN.replace(",", ";").replace(".", ",").replace("1500", "1.500"),
     "quoted thousands": CLEAN.replace("1500", '"1,500"'),
+    "remark beside": CLEAN.replace(",", ";").replace(";1500", ";1500;;valve open"),
     "spaces": CLEAN.replace(",", "   "),
     "titles and gaps": "Run 7, time of flight\n\n" + CLEAN.replace("\n", ",\n,,\n").upper(),
     "numpy header": "# " + CLEAN.replace(",", " "),
@@ -56,6 +57,35 @@ def test_a_spectrum_as_people_save_it(read, how):
     assert spectrum.values.tolist() == COUNTS
     assert (spectrum.start_us, spectrum.bin_ns) == pytest.approx((100, 0.8))
     assert bool(spectrum.notes) == (how in ("code page", "no header", "omitted zeros", "cut short", "total"))
+
+
+@pytest.mark.parametrize("marks", [",.", ".,"])
+@pytest.mark.parametrize("counts", [[3, 40, 626, 1031, 2500, 980, 7, 2], [3, 3, 626, 1031, 2503, 3, 3, 3]])
+@pytest.mark.parametrize(
+    ("heading", "start", "step", "decimals"),
+    [("tof_us", 200, 0.002, 3), ("tof_ns", 200_000, 2, 0), ("tof_ns", 996, 2, 0), ("tof_ns", 2e6, 2, 0)],
+)
+def test_marks_of_thousands_are_no_decimal_marks(read, marks, counts, heading, start, step, decimals):
+    text = "".join(f"{start + i * step:,.{decimals}f};{count:,}\n" for i, count in enumerate(counts))
+    spectrum = read(f"{heading};counts\n" + text.translate(str.maketrans(",.", marks)))
+    assert (spectrum.values.tolist(), spectrum.bin_ns) == (counts, pytest.approx(2))
+    guessed = heading == "tof_ns" and start < 1e6 and 2500 not in counts
+    assert ["a mark of thousands" in note for note in spectrum.notes] == [True] * guessed
+
+
+@pytest.mark.parametrize("separator", "\t; ")
+@pytest.mark.parametrize("values", [[5.333, 6, 5.667, 40], [1.25, 2.5, 600, 7], [1.125, 1500, 2.375, 7]])
+def test_three_decimals_beside_whole_numbers_stay_decimals(read, separator, values):
+    text = "".join(f"{200 + i * 0.002:.3f},{value}\n" for i, value in enumerate(values))
+    spectrum = read(f"tof_us,counts\n{text}".replace(",", separator))
+    assert (spectrum.start_us, spectrum.values.tolist(), spectrum.notes) == (200, values, ())
+
+
+def test_a_point_that_nothing_settles_is_noted(read):
+    assert (
+        "the point in 200.000 was taken as a decimal"
+        in read("tof_ns;counts\n200.000;3\n200.002;4\n").notes[0]
+    )
 
 
 def test_what_a_spreadsheet_makes_of_comments_and_long_numbers(read):

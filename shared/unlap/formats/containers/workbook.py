@@ -9,7 +9,8 @@ from collections.abc import Iterable, Sequence
 from unlap.formats.containers import sheet_dump
 from unlap.formats.containers.compressed import MAX_MEMBERS, require_small, zip_entries
 from unlap.formats.input_file import InputFile, MemoryFile
-from unlap.formats.tables.cells import NUMBER, decimal_mark, to_number
+from unlap.formats.tables.cells import NUMBER, to_number
+from unlap.formats.tables.decimal_mark import decimal_mark
 from unlap.formats.text import MAX_TEXT_BYTES
 from unlap.model.errors import InputError
 from unlap.model.notes import Note
@@ -59,12 +60,11 @@ def table_file(place: str, name: str, rows: Sequence[Sequence[object]], first_ro
     Numbers that were typed as text with a comma are converted here, so that their decimal mark cannot
     change the meaning of true numbers such as 1.234.
     """
-    mark, doubtful = decimal_mark([[cell for row in rows for cell in row if isinstance(cell, str)]])
+    mark, assumption = decimal_mark([[cell for row in rows for cell in row if isinstance(cell, str)]])
     lines = "".join(_line(row, mark) for row in rows)
     file = MemoryFile(place, name, ("\n" * first_row + lines).encode(errors="replace"), "row")
-    if doubtful:
-        message = f"{place}: the comma in {doubtful} was taken as a decimal mark"
-        file.notes.append(Note("decimal_comma_assumed", message))
+    if assumption:
+        file.notes.append(Note("decimal_comma_assumed", f"{place}: {assumption}"))
     return file
 
 

@@ -9,7 +9,7 @@ import numpy as np
 NUMBER = re.compile(r"[-+\u2212]?(?:[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?|inf(?:inity)?|nan)", re.IGNORECASE)
 
 # Digits in groups of three, as in 1,234.5.
-_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[.,]\d*)?") for mark in ".,"}
+GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[.,]\d*)?") for mark in ".,"}
 _SPACED_DIGITS = re.compile(r"(?<=\d)[ \u202f'\u2019](?=\d{3}(?!\d))")  # as in 1 234
 
 
@@ -30,31 +30,20 @@ def trim(cells: list[str]) -> list[str]:
     return cells[:end]
 
 
+def plain(cell: str) -> str:
+    """Return a cell with an ordinary minus sign, and with no spaces between its groups of digits."""
+    return _SPACED_DIGITS.sub("", cell).replace("\u2212", "-")
+
+
 def to_number(cell: str, decimal: str) -> float:
     """Return a cell's number, or NaN if it holds none. `decimal` is the decimal mark."""
     grouping = "," if decimal == "." else "."
-    cell = _SPACED_DIGITS.sub("", cell).replace("\u2212", "-")
+    cell = plain(cell)
     if grouping in cell:
-        if not _GROUPED[grouping].fullmatch(cell):
+        if not GROUPED[grouping].fullmatch(cell):
             return np.nan
         cell = cell.replace(grouping, "")
     try:
         return np.nan if "_" in cell else float(cell.replace(",", "."))
     except ValueError:
         return np.nan
-
-
-def decimal_mark(rows: list[list[str]]) -> tuple[str, str | None]:
-    """Return the decimal mark, and a cell that leaves it in doubt if there is one.
-
-    1,234 may be read either way. A cell such as 1,5 or 0.25 settles it.
-    """
-    with_commas = (_SPACED_DIGITS.sub("", cell) for cells in rows for cell in cells if "," in cell)
-    marked = list(filter(NUMBER.fullmatch, with_commas))
-    if not marked:
-        return ".", None
-    if any(not _GROUPED[","].fullmatch(cell) for cell in marked):
-        return ",", None
-    if any("." in cell and NUMBER.fullmatch(cell) for cells in rows for cell in cells):
-        return ".", None
-    return ",", marked[0]

@@ -5,13 +5,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from unlap.formats.tables.cells import decimal_mark, split, to_number, trim
-from unlap.formats.tables.headings import TIME_UNITS_US, Heading
+from unlap.formats.tables.cells import split, to_number, trim
+from unlap.formats.tables.decimal_mark import decimal_mark, may_have_thousands_points
+from unlap.formats.tables.headings import TIME_UNITS_US, Heading, parse_heading
 from unlap.model.arrays import Bools, Floats
 from unlap.model.errors import InputError
 from unlap.model.notes import Note
 
 _EMPTY = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}  # what programs write for a missing value
+_SAMPLE_ROWS = 50  # of each column, so many whole numbers and so many others show how they are written
 
 
 @dataclass(slots=True)
@@ -111,7 +113,7 @@ class Table:
         try:
             separator = None if self.separator == " " else self.separator
             block = np.loadtxt(self.lines, delimiter=separator, comments=None, ndmin=2)
-            if block.shape[1] == self.width and np.isfinite(block).all():
+            if block.shape[1] == self.width and np.isfinite(block).all() and self._has_plain_points(block):
                 return [block[:, column] for column in columns]
         except ValueError:
             pass
@@ -119,6 +121,8 @@ class Table:
 
     def cells(self, row: int) -> list[str]:
         cells, width = trim(split(self.lines[row], self.separator)), self.width
+        if len(cells) > width and not cells[width] and self.separator != ",":
+            return cells[:width]  # a remark that stands apart from the table
         if len(cells) > width:
             hint = "; decimal commas need another separator" if self.separator == "," else ""
             raise self.error(row, f"has {len(cells)} cells, but the table has {width} columns{hint}")
@@ -131,9 +135,25 @@ class Table:
             f'"{cell}"' if self.separator in cell else cell for cell in cells
         )
 
+    @property
+    def _allows_thousands_points(self) -> bool:
+        """A sheet holds true numbers. A program that gives thousands a point puts no comma between cells."""
+        return self.separator != "," and self.row_word == "line"
+
+    def _has_plain_points(self, block: Floats) -> bool:
+        """Tell whether the points in a table, whose numbers are in `block`, are surely decimal marks."""
+        if not self._allows_thousands_points:
+            return True
+        whole, rows = block == np.rint(block), set[int]()
+        for chosen in (*(whole & (block != 0)).T, *~whole.T):
+            rows.update(np.flatnonzero(chosen)[:_SAMPLE_ROWS].tolist())
+        return not may_have_thousands_points(list(zip(*map(self.cells, rows), strict=True)), self.headings)
+
     def _find_decimal_mark(self) -> str:
-        mark, doubtful = decimal_mark(self._cells)
-        if doubtful:
-            message = f"{self.place}: the comma in {doubtful} was taken as a decimal mark"
-            self.notes.append(Note("decimal_comma_assumed", message))
+        columns = [self.texts(column) for column in range(self.width)]
+        # With no header, the last column is the signal.
+        headings = self.headings or [*[parse_heading("")] * (self.width - 1), parse_heading("counts")]
+        mark, assumption = decimal_mark(columns, headings, thousands_points=self._allows_thousands_points)
+        if assumption:
+            self.notes.append(Note("decimal_comma_assumed", f"{self.place}: {assumption}"))
         return mark
