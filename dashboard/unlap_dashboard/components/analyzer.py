@@ -37,7 +37,8 @@ def _unchecked(cycle: CycleViewModel) -> Banner:
     if scale.sigma_ppm:
         text += f"Each m/z's uncertainty allows {2 * scale.sigma_ppm:.0f} ppm for that. "
     if scale.offset_ppm is not None:
-        text += f"Known ions put it off by {number(scale.offset_ppm, '+.0f')} ppm in flight time. "
+        text += f"Known ions put it off by {number(scale.offset_ppm, '+.0f')} ppm in flight time, "
+        text += f"and each m/z here by {number((scale.mz_factor - 1) * 1e6, '+.0f')} ppm. "
     text += "To have it checked and corrected, make a lock of a target that is always there."
     return Banner("idle", "The masses rest on an unchecked calibration", text, "scale")
 

@@ -25,7 +25,7 @@ def fault_of(cycle: CycleViewModel) -> Fault | None:
     """Return the first cause that would explain all that follows it, as the alerts' rules do."""
     instrument, result = cycle.instrument, cycle.assignment
     if cycle.scale.state == "off":
-        found = cycle_rules.calibration_off(cycle.scale.offset_ppm or 0.0, instrument)
+        found = cycle_rules.calibration_off(cycle.scale, instrument)
         return Fault("calibration", "bad", "The calibration is off", found.seen, found.advice)
     if instrument.scheduled_gas(cycle.header.time) != "sample":
         return None

@@ -67,8 +67,7 @@ class _ValidatedIons:
         self.unstated_error = 0.0 if scale or locked else _UNLOCKED_PPM * 1e-6
         self.scale_sigma = 2 * scale.sigma_ppm * 1e-6 if scale else 0.0  # m/z goes as the time squared
         # Known ions may have shown an offset for which the masses, having no lock, were not corrected.
-        offset_ppm = scale.offset_ppm if scale and scale.state == "unchecked" else None
-        self.stretch = (1 + (offset_ppm or 0.0) * 1e-6) ** 2
+        self.stretch = scale.mz_factor if scale and scale.state == "unchecked" else 1.0
         self.weakest = min((ion.intensity for ion in ions if ion.intensity), default=0.0)
 
     def suggest(self, k: int) -> tuple[Suggestion, ...]:

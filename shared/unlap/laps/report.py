@@ -46,25 +46,26 @@ def describe_scale(
     if pattern.locks(references):
         message = f"locked: flight times are {offset_ppm:+.2f} +- {sigma_ppm:.2f} ppm from the calibration"
         return Scale("locked", offset_ppm, sigma_ppm, message), Lock(True, offset_ppm, sigma_ppm, message)
+    mz_error = math.expm1(2 * pattern.offset)
     if pattern.far and measures.offset is not None:
-        mz_error = (1 + measures.offset) ** 2 - 1
         message = (
             f"the calibration is off: {pattern.matched.sum()} known ions fit as a pattern with flight times "
             f"{measures.offset:+.3%} from it, so every m/z here is {mz_error:+.3%} wrong; "
             "calibrate with `unlap calibrate FILE... --targets LIST`"
         )
         failure = f"the calibration is {measures.offset:+.3%} off, and a lock corrects {MAX_DRIFT_PPM:g} ppm"
-        scale = Scale("off", offset_ppm, sigma_ppm, message)
+        scale = Scale("off", offset_ppm, sigma_ppm, message, mz_error * 1e6)
     else:
         failure = pattern.failure
         cause = "the lock was not found" if references.has_locks else "no target is a lock"
         message = f"{cause}, so the masses rest on an unchecked calibration, and mz_sigma allows "
         message += f"{2 * sigma_ppm:.0f} ppm for that"
         if offset_ppm is not None:
-            message += f"; known ions put the calibration off by {offset_ppm:+.1f} ppm in flight time"
+            message += f"; known ions put the calibration off by {offset_ppm:+.1f} ppm in flight time, and "
+            message += f"with what this cycle corrected, each m/z here by {mz_error * 1e6:+.0f} ppm"
         if not references.has_locks:
             message += "; set lock = true on a target that is always there"
-        scale = Scale("unchecked", offset_ppm, sigma_ppm, message)
+        scale = Scale("unchecked", offset_ppm, sigma_ppm, message, mz_error * 1e6 if pattern.found else None)
     return scale, Lock(False, None, None, f"lock not found: {failure}") if references.has_locks else None
 
 

@@ -54,13 +54,15 @@ class Lock:
 
 @dataclass(frozen=True, slots=True)
 class Scale:
-    """What the m/z axis rests on. Its figures are in ppm of flight time, and count twice in m/z.
+    """What the m/z axis rests on. A ppm of flight time counts twice in m/z.
 
     Attributes:
         state: "locked" if lock targets fixed the axis in this cycle, "unchecked" if it rests on the
             calibration alone, and "off" if known ions fit as a pattern beyond a lock's reach.
         offset_ppm: How much longer than calibrated known ions took, or None if none were recognised.
-        sigma_ppm: The uncertainty of the scale, which every `mz_sigma` holds.
+        sigma_ppm: The uncertainty of the scale, in flight time, which every `mz_sigma` holds.
+        mz_offset_ppm: With no lock, how much too high the known ions' m/z read. It is not simply twice
+            `offset_ppm`, since the cycle corrects the part of a delay that it puts down to t0.
 
     >>> unlap.example_result().scale.state
     'unchecked'
@@ -70,6 +72,14 @@ class Scale:
     offset_ppm: float | None
     sigma_ppm: float
     message: str
+    mz_offset_ppm: float | None = None
+
+    @property
+    def mz_factor(self) -> float:
+        """The factor by which every m/z reads too high, as far as known ions show."""
+        if self.mz_offset_ppm is not None:
+            return 1 + self.mz_offset_ppm * 1e-6
+        return 1.0 if self.state == "locked" else (1 + (self.offset_ppm or 0.0) * 1e-6) ** 2
 
 
 @dataclass(frozen=True, slots=True)

@@ -60,6 +60,22 @@ def test_targets_that_fit_as_a_pattern_keep_their_names_after_a_small_drift():
     assert "put the calibration off by" in result.notes[-1]
 
 
+@pytest.mark.parametrize("late_us", [-0.02, 0.0, 0.02])
+def test_the_stated_offset_of_the_masses_is_the_one_that_they_have(late_us):
+    """A small error of t0 delays the flights as a drift does, but the cycle takes it off the masses."""
+    mz = np.array([ion_mz(formula) for formula in ("N+", "O+", "H2O+", "N2+", "O2+", "Ar+", "CO2+")])
+    law = INFITOF.analyzer.law.drifted(40)
+    cycle = [
+        Acquisition(Condition.at(time), Peaks(np.sort(law.arrival_us(mz, time)) + late_us))
+        for time in (223.7, 281.3, 352.9)
+    ]
+    result = assign(cycle, INFITOF)
+    found = np.array([ion.mz for ion in result.ions if ion.status == "validated"])
+    error_ppm = np.mean(found / mz[np.abs(found[:, None] - mz).argmin(axis=1)] - 1) * 1e6
+    assert result.scale.mz_offset_ppm == pytest.approx(error_ppm, abs=5)
+    assert f"each m/z here by {result.scale.mz_offset_ppm:+.0f} ppm" in result.notes[-1]
+
+
 def lone_ion(mz):
     times = (623.11, 753.03, 954.64)
     return [

@@ -8,7 +8,7 @@ from unlap.laps.candidates import MAX_DRIFT_PPM
 from unlap.live.alerts.background import Background, MassLine, common_drift_ppm, is_measured
 from unlap.live.alerts.finding import Evaluation, Finding, listed
 from unlap.live.alerts.unknowns import strong_unknowns
-from unlap.model.assignment import Assignment, Lock
+from unlap.model.assignment import Assignment, Lock, Scale
 from unlap.model.ion import Ion
 from unlap.model.presentation import lock_failure, scale_of
 
@@ -44,7 +44,7 @@ def judge_ions(
         # A target that failed in a condition is not mended by that condition going blank.
         evaluation.undecided |= {("failed", target.formula) for target in instrument.targets}
     if (scale := scale_of(result)).state == "off":
-        evaluation.add("calibration", calibration_off(scale.offset_ppm or 0.0, instrument))
+        evaluation.add("calibration", calibration_off(scale, instrument))
         return
     if (lock := result.lock) is not None and not lock.found:
         evaluation.add("lock", _lock_lost(lock, instrument, _free_drift_ppm(lines, instrument, background)))
@@ -90,8 +90,8 @@ def blank_conditions(instrument: Instrument, names: Sequence[str]) -> Finding:
     )
 
 
-def calibration_off(offset_ppm: float, instrument: Instrument) -> Finding:
-    stretch_ppm = ((1 + offset_ppm * 1e-6) ** 2 - 1) * 1e6
+def calibration_off(scale: Scale, instrument: Instrument) -> Finding:
+    offset_ppm, stretch_ppm = scale.offset_ppm or 0.0, (scale.mz_factor - 1) * 1e6
     longer, higher = ("longer", "high") if offset_ppm > 0 else ("shorter", "low")
     return Finding(
         "calibration",
