@@ -24,7 +24,7 @@ from helpers import EXAMPLE, System, wait_for
 from unlap.formats.instrument_file import preset_path
 from unlap.simulate.scenes import scene_file, simulate_cycle
 from unlap_services.cli.main import app, main
-from unlap_services.cli.support.process import GUIDED, SUPERVISED
+from unlap_services.cli.support.process import DEMO, GUIDED, SUPERVISED
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -146,7 +146,7 @@ def test_the_reference_lists_every_command_variable_and_public_name():
         (ROOT / f"docs/reference/{name}.md").read_text() for name in ("cli", "commands", "api")
     )
     source = "".join(path.read_text() for path in ROOT.glob("[ds]*/**/*.py"))
-    variables = set(re.findall(r'"(UNLAP_[A-Z_]+)"', source)) - {GUIDED, SUPERVISED}  # the launcher's own
+    variables = set(re.findall(r'"(UNLAP_[A-Z_]+)"', source)) - {DEMO, GUIDED, SUPERVISED}  # not for users
     assert [name for name in variables if f"`{name}`" not in cli + output] == []
     assert [words for words in commands(app) if " ".join(("### unlap", *words)) not in cli] == []
     assert [name for name in unlap.__all__ if f"unlap.{name}" not in api] == []

@@ -3,8 +3,10 @@
 import asyncio
 import http.client
 import re
+import sqlite3
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from datetime import UTC, datetime
 from functools import partial
 from urllib.parse import parse_qs, urlsplit
@@ -40,6 +42,9 @@ MARKUP = "<img src=x onerror='throw 1'>"
 def soil(tmp_path_factory):
     with System(tmp_path_factory.mktemp("soil"), "demo") as system:
         wait_for(lambda: system.get("/api/assignments")[1].get("run", RUN) != RUN, "more than the history")
+        with closing(sqlite3.connect(system.data / "history.sqlite")) as history:
+            unsettled = "SELECT 1 FROM unsettled WHERE due = 0"
+            wait_for(lambda: not history.execute(unsettled).fetchall(), "the history's amounts", 300)
         yield system
     assert "Traceback" not in system.log.read_text()
 

@@ -64,8 +64,8 @@ def _of_system(tab: Tab, view: View) -> Iterator[Banner]:
         return
     if "cycle" not in tab.state and is_warming_up(snapshot, tab.instrument, tab.now):
         text = (
-            "The services have just started. On a first start they compile their methods, which can take a "
-            "few minutes. Cycles wait meanwhile, and this page carries on by itself."
+            "The services have just started. That takes a few seconds, or a minute if they have to compile "
+            "their methods. Cycles wait meanwhile, and this page carries on by itself."
         )
         yield Banner("idle", "The system is warming up", text, "stale")
     elif missing := snapshot.status.missing if snapshot.status else []:

@@ -34,7 +34,13 @@ def run(
 
     Example: unlap run decoder --redis redis://localhost:6379
     """
-    from unlap_services.cli.support.process import GUIDED, SUPERVISED, become_service, collect_garbage_seldom
+    from unlap_services.cli.support.process import (
+        DEMO,
+        GUIDED,
+        SUPERVISED,
+        become_service,
+        collect_garbage_seldom,
+    )
     from unlap_services.folders import writable_folder
 
     stop = become_service(role, log_format)
@@ -65,6 +71,10 @@ def run(
         if role == "bridge":
             module.run(bus, stop, str(instrument), data, resumes=SUPERVISED in os.environ)
         elif role == "recorder":
+            if DEMO in os.environ:
+                from unlap_services.launcher.demo_history import open_with_history
+
+                open_with_history(writable_folder(data), os.environ[DEMO], stop)
             module.run(bus, service, stop, writable_folder(data))
         elif role == "alerter":
             module.run(bus, service, stop, notify or (), data=data)

@@ -23,12 +23,10 @@ from unlap.live.bus.server import prepare_server, set_aside_damage
 from unlap.live.history.store import HistoryWriter
 from unlap.model.errors import InputError, UnlapError
 from unlap_dashboard.server.address import SETUP_FILE, Address
-from unlap_services.alerter import check_urls
 from unlap_services.bridge.service import check_input, has_input
 from unlap_services.cli.support.logs import LogFormat
-from unlap_services.cli.support.process import ARCHIVE, GUIDED, SUPERVISED, become_service
+from unlap_services.cli.support.process import ARCHIVE, DEMO, GUIDED, SUPERVISED, become_service
 from unlap_services.folders import writable_folder
-from unlap_services.launcher.demo_history import fill_history
 from unlap_services.launcher.instrument_watch import InstrumentWatch
 from unlap_services.launcher.reserve import guarding
 from unlap_services.launcher.supervisor import Child, Supervisor
@@ -59,7 +57,10 @@ def launch(setup: Launch) -> None:
     """Run the system until Ctrl-C or SIGTERM. Whatever can be checked is checked before anything starts."""
     stop = become_service("unlap", setup.log_format)
     file, instrument = _instrument(setup)
-    check_urls(setup.notify)
+    if setup.notify:
+        from unlap_services.alerter import check_urls
+
+        check_urls(setup.notify)
     setup.address.listen().close()
     folder, supervisor = writable_folder(setup.folder), Supervisor()
     with ExitStack() as stack:
@@ -71,14 +72,13 @@ def launch(setup: Launch) -> None:
             ) from None
         HistoryWriter(folder).close()
         stack.callback(supervisor.stop)
+        print("Starting the bus and the services, which takes a few seconds.", flush=True)
         url = _start_bus(setup, folder, supervisor, stop)
         if setup.redis_url is None and setup.persist:
             stack.enter_context(guarding(folder, url))
         services = _services(setup, folder, url, file, instrument)
         start_bridge = partial(supervisor.start, services.pop("bridge"))
         for child in services.values():
-            if child.name == "recorder" and setup.demo and instrument:  # while the others start
-                fill_history(folder, instrument)
             supervisor.start(child)
         ticks = [supervisor.restart_dead]
         if instrument is not None and has_input(instrument):
@@ -135,6 +135,8 @@ def _services(
     } | ({GUIDED: "1"} if instrument is None else {})
     if instrument and instrument.source and instrument.source.archive:
         environment[ARCHIVE] = str(Path(file).resolve().parent / instrument.source.archive)
+    if setup.demo:
+        environment[DEMO] = f"{time.time()} {file}"
     command = [sys.executable, "-P", "-m", "unlap_services", "run"]
     return {role: Child(role, [*command, role, *options], environment) for role, options in roles.items()}
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from unlap.live.disks import Disk
 
 WARM_UP_S = 300.0
-"""A start may take so long, since on a first one the workers compile their methods while cycles wait."""
+"""A start may take so long, since workers that lack their compiled code compile it while cycles wait."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import xlogy
+import scipy  # which loads each of its parts only on the first use
 
 from unlap.model.arrays import Floats, Ints
 from unlap.peaks.model import SpectrumFit
@@ -149,5 +149,5 @@ def _bounds(samples: int, joined: int, peaks: Floats, width: float) -> Ints:
 def _deviance_residuals(counts: Floats, expected: Floats) -> Floats:
     """Return Poisson's deviance residuals, which scatter by about 1 even where the counts are few."""
     expected = np.maximum(expected, _LEAST_EXPECTED)
-    deviance = 2 * (xlogy(counts, counts / expected) - counts + expected)
+    deviance = 2 * (scipy.special.xlogy(counts, counts / expected) - counts + expected)
     return np.asarray(np.sign(counts - expected) * np.sqrt(deviance.clip(0)))

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 
 from unlap.model.arrays import Floats
 from unlap.model.assignment import Assignment, UnassignedPeak
@@ -125,5 +124,19 @@ def _echo_label(echo: UnassignedPeak, parent: Ion | None) -> Label:
 def spread_apart(at: Floats, pitch: float, window: Window) -> Floats:
     """Return the least-squares places in the window that keep a pitch apart, by isotonic regression."""
     steps = np.arange(at.size) * pitch
-    spread = isotonic_regression(at - steps).x
+    spread = _rising(at - steps)
     return np.asarray(spread.clip(window[0] + pitch, window[1] - pitch * at.size) + steps)
+
+
+def _rising(values: Floats) -> Floats:
+    """Pool adjacent violators. scipy.optimize does the same, but would cost the dashboard 40 MB."""
+    means: list[float] = []
+    counts: list[int] = []
+    for mean in values.tolist():
+        count = 1
+        while means and means[-1] > mean:
+            mean = (mean * count + means.pop() * counts[-1]) / (count + counts[-1])
+            count += counts.pop()
+        means.append(mean)
+        counts.append(count)
+    return np.repeat(np.array(means, float), np.array(counts, int))

@@ -98,6 +98,9 @@ def test_a_wrong_command_is_refused_and_writes_nothing(cli, data, monkeypatch, a
 
 def test_the_direct_demo_opens_with_hours_of_true_amounts(tmp_path):
     fill_history(tmp_path, soil := load_instrument(scene_file("direct")))
+    with closing(Recording(tmp_path)) as recording:
+        while recording.settle():
+            pass
     history = HistoryReader(tmp_path)
     first, last, recorded = next(history.cycles("soil")), history.latest("soil"), history.instruments()
     assert (last.time - first.time > 7000, last.simulated) == (True, True)

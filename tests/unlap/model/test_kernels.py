@@ -83,6 +83,14 @@ def test_stored_code_follows_what_the_source_means_and_not_where_it_is(run):
     assert run() == (7, [])
 
 
+def test_a_new_caller_links_a_callee_that_was_loaded(run):
+    run()
+    run()
+    scaled = sys.modules["callee"].scaled
+    assert scaled(4.0) == 8
+    assert kernel(lambda value: scaled(value) + 1)(4.0) == 9
+
+
 def test_a_damaged_file_is_replaced(run):
     run()
     (path,) = store.cache_folder().glob("total-*")

@@ -1,5 +1,6 @@
 """This module prints tables for people, JSON for programs, and notes on standard error."""
 
+import itertools
 import json
 import re
 import shutil
@@ -7,13 +8,10 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
-
 from unlap.model.assignment import Scale
 from unlap.model.presentation import digits, rounded, scale_sigma
+
+_GAP = "   "  # between columns
 
 
 def print_json(document: dict[str, Any]) -> None:
@@ -27,12 +25,34 @@ def print_notes(notes: Iterable[str]) -> None:
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, text: Sequence[str] = ()) -> None:
     """Print a table. The columns named in `text` are aligned to the left, and the others to the right."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for heading in headings:
-        table.add_column(Text(heading), justify="left" if heading in text else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(plain(cell)) for cell in row))  # as Text, or rich would take [15N] for markup
+    cells = [list(headings), *([plain(cell) for cell in row] for row in rows)]
     width = max(shutil.get_terminal_size().columns, 100) if sys.stdout.isatty() else 400
+    widths = [max(map(len, column)) for column in itertools.zip_longest(*cells, fillvalue="")]
+    needed = sum(widths) + len(_GAP) * (len(widths) - 1)
+    if needed > width or not all(cell.isascii() for row in cells for cell in row):
+        _print_folded(cells, text, width)
+        return
+    aligned = [str.ljust if heading in text else str.rjust for heading in headings]
+    lines = [
+        _GAP.join(align(cell, size) for align, cell, size in zip(aligned, row, widths, strict=False)).rstrip()
+        for row in cells
+    ]
+    rule = "─" if (sys.stdout.encoding or "utf").lower().startswith("utf") else "-"
+    print(lines[0], rule * needed, *lines[1:], sep="\n")
+
+
+def _print_folded(cells: list[list[str]], text: Sequence[str], width: int) -> None:
+    """rich folds long cells and knows wide letters, but loading it takes as long as assigning a cycle."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for heading in cells[0]:
+        table.add_column(Text(heading), justify="left" if heading in text else "right", overflow="fold")
+    for row in cells[1:]:
+        table.add_row(*map(Text, row))  # as Text, or rich would take [15N] for markup
     console = Console(width=width)
     with console.capture() as capture:
         console.print(table)

@@ -18,6 +18,9 @@ ARCHIVE = "UNLAP_ARCHIVE"
 SUPERVISED = "UNLAP_SUPERVISED"
 """With this variable, which the launcher sets, a service stops when its input closes."""
 
+DEMO = "UNLAP_SUPERVISED_DEMO"
+"""With this one, a time and an instrument file, the recorder first simulates a history up to that time."""
+
 GUIDED = "UNLAP_SUPERVISED_SETUP"
 """With this one, which it sets too, the dashboard offers the guided set-up until its file is written."""
 

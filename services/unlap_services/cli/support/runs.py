@@ -56,12 +56,13 @@ class RunFlags:  # the options of `unlap.read_runs`; a docstring here would show
         eject_us: list[float] | None,
     ) -> tuple[list["Acquisition"], list["SummedRuns"]]:
         """Return a cycle as `unlap.read_cycle` does, and what the flags did to each spectrum."""
-        from unlap.events.source import SumOptions
         from unlap.formats.read import read_cycle
-        from unlap.runs import read_summed_cycle
 
         if self == AS_RECORDED:
             return read_cycle(files, instrument, eject_us=eject_us, **reading.keywords()), []
+        from unlap.events.source import SumOptions
+        from unlap.runs import read_summed_cycle
+
         if self.no_align and not self.sum:
             raise InputError("--no-align says how runs are added, so it needs --sum")
         options = SumOptions(**self.keywords())

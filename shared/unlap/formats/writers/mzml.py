@@ -5,13 +5,13 @@ It uses no library, since those on offer are very large or fetch their vocabular
 
 import base64
 import hashlib
+import html
 import re
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
@@ -86,7 +86,9 @@ def write_mzml(path: PathLike, scans: Iterable[Scan], instrument: str, sign: int
 
 def _quoted(text: str) -> str:
     """Quote an attribute in ASCII, so that the index's offsets in bytes are those in characters."""
-    return quoteattr(_NOT_XML.sub("?", text)).encode("ascii", "xmlcharrefreplace").decode()
+    escaped = html.escape(_NOT_XML.sub("?", text))  # xml.sax.saxutils would import urllib and ssl
+    escaped = re.sub(r"[\t\n\r]", lambda space: f"&#{ord(space[0])};", escaped)
+    return f'"{escaped}"'.encode("ascii", "xmlcharrefreplace").decode()
 
 
 def _with_checksum(pieces: Iterable[str]) -> Iterator[str]:

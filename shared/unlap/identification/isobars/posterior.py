@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy  # which loads each of its parts only on the first use
 
 from unlap.identification.isobars.options import EXPECTED_GROUP, Options
 from unlap.model.arrays import Floats, Ints, kernel
@@ -158,6 +158,7 @@ def weigh(peaks: list[Observed], limit: float, reach: float) -> Posterior:
         grid = _Grid.over(span, [float(np.hypot(peak.sigma, factor * peak.scatter)) for peak in peaks])
         prior = share * (1 - _LOST) * _drift_prior(grid, limit, reach)
         sums.append(_Sum(likelihoods, grid, factor, prior, limit))
+    logsumexp = scipy.special.logsumexp
     log_total = logsumexp([logsumexp(lost), *(logsumexp(each.log_mass) for each in sums)])
     probabilities = [
         np.ones(1) if peak.is_known else np.sum([each.probabilities(at, log_total) for each in sums], axis=0)

@@ -13,6 +13,7 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 from numba.core.caching import NullCache
+from numba.core.codegen import CPUCodeLibrary
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.serialize import dumps
@@ -36,6 +37,7 @@ def new_dispatcher(kernel: Kernel) -> Any:
     if hasattr(dispatcher, "_cache"):  # a plain function comes back under NUMBA_DISABLE_JIT
         dispatcher._cache = stored = _StoredCode(kernel, dispatcher)
         dispatcher.compile = stored.compile_once
+        dispatcher._compilation_chain_init_hook = lambda: None  # it searches all packages for extensions
     return dispatcher
 
 
@@ -52,7 +54,8 @@ class _StoredCode(NullCache):
     """This takes the place of numba's cache for one kernel."""
 
     def __init__(self, kernel: Kernel, dispatcher: Any) -> None:
-        self._kernel, self._dispatcher, self._compile = kernel, dispatcher, dispatcher.compile
+        self._dispatcher, self._compile = dispatcher, dispatcher.compile
+        self._prefix = file_prefix(kernel)
 
     def compile_once(self, signature: Any) -> Any:
         """Compile unless the code is stored. Of several processes, one compiles and the others load."""
@@ -67,7 +70,7 @@ class _StoredCode(NullCache):
             if content := store.read(self._name(signature)) or self._from_other_processor(signature):
                 if b"NRT_" in content:  # the code counts references
                     context.refresh()
-                return CompileResult._rebuild(context, *pickle.loads(content))
+                return _loaded(context, *pickle.loads(content))
         except Exception:
             KERNEL_LOG.debug("the stored code of %s cannot be loaded", self._stem(signature), exc_info=True)
         KERNEL_LOG.debug("compiling %s for %s", self._stem(signature), signature)
@@ -99,10 +102,24 @@ class _StoredCode(NullCache):
         return None
 
     def _stem(self, signature: Any) -> str:
-        return f"{file_prefix(self._kernel)}{digest(_spelt_out(signature))}-"
+        return f"{self._prefix}{digest(_spelt_out(signature))}-"
 
     def _name(self, signature: Any) -> str:
         return self._stem(signature) + digest(self._dispatcher.targetctx.codegen().magic_tuple())
+
+
+def _loaded(context: Any, stored_library: Any, function: Any, *rest: Any) -> Any:
+    """Load machine code. Its bitcode, which is slow to read, waits until a caller has to be compiled.
+
+    numba reads bitcode to learn which names the code defines, so it is given a stand-in with that one name.
+    """
+    library, kind, (code, bitcode) = stored_library
+    if not hasattr(CPUCodeLibrary, "_get_module_for_linking"):
+        return CompileResult._rebuild(context, stored_library, function, *rest)
+    stand_in = llvm.parse_assembly(f'define void @"{function.llvm_cpython_wrapper_name}"() {{ ret void }}')
+    result = CompileResult._rebuild(context, (library, kind, (code, stand_in.as_bitcode())), function, *rest)
+    result.library._get_module_for_linking = cache(lambda: llvm.parse_bitcode(bitcode))
+    return result
 
 
 def _spelt_out(kind: Any) -> object:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy  # which loads each of its parts only on the first use
 
 from unlap.model.arrays import Floats
 from unlap.quantify.flux.noise import (
@@ -178,7 +178,7 @@ def _with_jumps(x: Floats, y: Floats, shape: Shape) -> Shape:
         return shape
     apart, window = np.diff(x[at]), min(at.size // 6 * 2 + 1, 301)
     rate = np.diff(y[at]) / apart
-    excess = (rate - median_filter(rate, window, mode="nearest")) * apart
+    excess = (rate - scipy.ndimage.median_filter(rate, window, mode="nearest")) * apart
     scatter = max(robust_scatter(excess), 2**0.5 * robust_scatter(neighbour_differences(x[at], y[at])))
     # The usual rate has its own error, which tells across a gap in the record.
     sigmas = np.abs(excess) / max(scatter, ROUNDING**0.5) / np.maximum(apart / np.median(apart), 1) ** 0.5

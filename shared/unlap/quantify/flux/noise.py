@@ -4,9 +4,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import scipy  # which loads each of its parts only on the first use
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.fft import dct
-from scipy.special import chdtrc, ndtr, ndtri, stdtrit
 
 from unlap.model.arrays import Floats
 from unlap.model.constants import SIGMA_PER_MAD
@@ -66,17 +65,21 @@ class Noise:
 
     def variance(self, gains: Floats) -> float:
         """Return the variance of the sum of the points times `gains`. It is never less than was stated."""
-        waves = gains if isinstance(self.power, float) else dct(gains, norm="ortho")
+        waves = gains if isinstance(self.power, float) else scipy.fft.dct(gains, norm="ortho")
         least = 0.0 if self.stated is None else float(np.sum((gains * self.stated) ** 2))
         return max(float(np.sum(self.power * waves**2)), least)
 
     def sigma(self, gains: Floats) -> float:
         """Return its sigma. If few residuals are all that tell, it is widened so that two cover 95%."""
-        return float(np.sqrt(self.variance(gains))) * self.sigmas(2 * float(ndtr(-2))) / 2
+        return float(np.sqrt(self.variance(gains))) * self.sigmas(2 * float(scipy.special.ndtr(-2))) / 2
 
     def sigmas(self, chance: float) -> float:
         """Return how many standard deviations are exceeded, to either side, with this chance."""
-        return -float(ndtri(chance / 2) if self.as_stated else stdtrit(self.freedom, chance / 2))
+        return -float(
+            scipy.special.ndtri(chance / 2)
+            if self.as_stated
+            else scipy.special.stdtrit(self.freedom, chance / 2)
+        )
 
     def shows(self, change: Floats, chance: float) -> bool:
         """Tell whether noise would change the fitted curve so much only with less than this chance."""
@@ -88,7 +91,7 @@ def learn_noise(solution: Solution, stated: Floats | None) -> Noise:
     residual, freedom, chance = solution.residual, max(solution.freedom, 1), 0.0
     if stated is not None:
         stated = stated[solution.shape.kept]
-        chance = float(chdtrc(freedom, np.sum((residual / stated) ** 2)))
+        chance = float(scipy.special.chdtrc(freedom, np.sum((residual / stated) ** 2)))
     white = solution.squares / freedom
     least = DENSE if chance > _DOUBT else _MIN_FOR_MEMORY
     if residual.size < least or white < ROUNDING**2:
@@ -111,8 +114,8 @@ def _power(solution: Solution, freedom: int) -> Floats:
     That likelihood allows for the slow part of the noise which the fit has taken for signal.
     """
     spectra = _spectra(solution.residual.size)
-    residual = dct(solution.residual, norm="ortho")
-    waves = np.linalg.qr(np.column_stack([dct(solution.tangents, norm="ortho").T, residual]))[0]
+    residual = scipy.fft.dct(solution.residual, norm="ortho")
+    waves = np.linalg.qr(np.column_stack([scipy.fft.dct(solution.tangents, norm="ortho").T, residual]))[0]
     normal = (waves.T / spectra[:, None, :]) @ waves
     of_basis = np.linalg.slogdet(normal[:, :-1, :-1])[1]
     log_squares = np.linalg.slogdet(normal)[1] - of_basis
