@@ -11,7 +11,7 @@ from unlap_dashboard.server.cycle_view_model import CycleViewModel
 Level = Literal["good", "doubt", "bad", "idle"]
 
 
-class Fault(NamedTuple):
+class CycleFault(NamedTuple):
     """This is what is wrong with a cycle. `kind` is that of the alert which it raises if it lasts."""
 
     kind: str
@@ -21,31 +21,33 @@ class Fault(NamedTuple):
     advice: str
 
 
-def fault_of(cycle: CycleViewModel) -> Fault | None:
+def fault_of(cycle: CycleViewModel) -> CycleFault | None:
     """Return the first cause that would explain all that follows it, as the alerts' rules do."""
     instrument, result = cycle.instrument, cycle.assignment
     if cycle.scale.state == "off":
         found = cycle_rules.calibration_off(cycle.scale, instrument)
-        return Fault("calibration", "bad", "The calibration is off", found.seen, found.advice)
+        return CycleFault("calibration", "bad", "The calibration is off", found.seen, found.advice)
     if instrument.scheduled_gas(cycle.header.time) != "sample":
         return None
     eluting: Collection[str] = instrument.injection.windows if instrument.injection else ()
     steady = [ion for ion in cycle.targets if ion.formula not in eluting]
     if _is_empty(cycle) and (steady or not eluting):
-        return Fault("no_signal", "bad", "No ions", "Every condition is empty.", cycle_rules.SOURCE_ADVICE)
+        return CycleFault(
+            "no_signal", "bad", "No ions", "Every condition is empty.", cycle_rules.SOURCE_ADVICE
+        )
     if cycle.lock and not cycle.lock.found:
         seen = f"The lock was not found: {lock_failure(cycle.lock)}. No target can be validated without it."
-        return Fault("lock", "bad", "The lock is lost", seen, cycle_rules.LOCK_ADVICE)
+        return CycleFault("lock", "bad", "The lock is lost", seen, cycle_rules.LOCK_ADVICE)
     if failed := [ion for ion in steady if ion.status == "failed"]:
         found, names = cycle_rules.failed_target(failed[0]), listed([ion.formula or "" for ion in failed])
-        return Fault("failed", "bad", f"Failed: {names}", found.seen, found.advice)
+        return CycleFault("failed", "bad", f"Failed: {names}", found.seen, found.advice)
     if not cycle.frame.complete:
         seen = "This cycle was judged on those that came."
         advice = cycle_rules.incomplete(instrument, ()).advice
-        return Fault("incomplete", "doubt", "Incomplete cycle", seen, advice)
+        return CycleFault("incomplete", "doubt", "Incomplete cycle", seen, advice)
     if cycle.ions and not eluting and (blank := list(result.blank_conditions)):
         found = cycle_rules.blank_conditions(instrument, blank)
-        return Fault("incomplete", "doubt", f"No ions in {listed(blank)}", found.seen, found.advice)
+        return CycleFault("incomplete", "doubt", f"No ions in {listed(blank)}", found.seen, found.advice)
     return None
 
 

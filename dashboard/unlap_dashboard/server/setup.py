@@ -37,17 +37,17 @@ class Listing:
 
 
 @dataclass(frozen=True, slots=True)
-class Sample:
+class NewestFiles:
     """These are the newest files of each pattern, the newest first, and the options to read them."""
 
     files: tuple[tuple[Path, ...], ...]
     options: tuple[tuple[str, Any], ...]
 
     @staticmethod
-    def of(listing: Listing, patterns: Sequence[str], options: Mapping[str, Any]) -> "Sample":
+    def of(listing: Listing, patterns: Sequence[str], options: Mapping[str, Any]) -> "NewestFiles":
         groups = listing.matching(patterns)[:-1]
         newest = (tuple(listing.path / name for name in group[::-1][:_TRIED]) for group in groups)
-        return Sample(tuple(newest), tuple(options.items()))
+        return NewestFiles(tuple(newest), tuple(options.items()))
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,7 +77,7 @@ def list_folder(text: str) -> Listing:
     return Listing(path, tuple(sorted(folders, key=str.lower)), tuple(name for _, name in sorted(files)))
 
 
-def contents(sample: Sample) -> list[tuple[str, str]]:
+def contents(sample: NewestFiles) -> list[tuple[str, str]]:
     """Say for each pattern what its files hold: "table", "spectrum" or "error", and then in words."""
     found = []
     for files in sample.files:
@@ -95,7 +95,7 @@ def contents(sample: Sample) -> list[tuple[str, str]]:
     return found
 
 
-def learn(sample: Sample, eject_us: Sequence[str], ions: str, preset: str) -> Learnt:
+def learn(sample: NewestFiles, eject_us: Sequence[str], ions: str, preset: str) -> Learnt:
     """Run first light on the sample's known `ions`, or take the analyzer of a `preset` as it is."""
     from unlap.calibration.first_light.learn import first_light
     from unlap.calibration.safeguards import objections
@@ -141,7 +141,7 @@ def go_live(path: Path, text: str) -> None:
     write_text(path, text)
 
 
-def _read(files: Sequence[Path], sample: Sample) -> tuple[Path, Any]:
+def _read(files: Sequence[Path], sample: NewestFiles) -> tuple[Path, Any]:
     from unlap.formats.read import read
 
     errors = []

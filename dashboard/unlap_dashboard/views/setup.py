@@ -19,7 +19,7 @@ from unlap_dashboard.components.markup import Content, tag
 from unlap_dashboard.server import setup
 from unlap_dashboard.server.drafts import Draft, field_value
 from unlap_dashboard.server.offline import split_list
-from unlap_dashboard.server.setup import Learnt, Listing, Sample
+from unlap_dashboard.server.setup import Learnt, Listing, NewestFiles
 from unlap_dashboard.server.tab import Tab
 from unlap_dashboard.views.base import Blocks, View
 
@@ -50,7 +50,7 @@ class SetupView(View):
         self._learning: partial[Learnt] | None = None
         self._learnt: Learnt | None = None
         self._targets: list[Any] | None = None
-        self._sample: tuple[object, Sample] | None = None
+        self._sample: tuple[object, NewestFiles] | None = None
 
     def is_stale(self) -> bool:
         return False
@@ -106,7 +106,7 @@ class SetupView(View):
             tab.change(fields | {"patterns": ", ".join(self._patterns)})  # no longer guessed anew
             times = [tab.state.get(f"eject.{pattern}", "") for pattern in self._patterns]
             choices = times, fields.get("ions", ""), fields.get("preset", "")
-            sample = Sample.of(self._listing, self._patterns, self._options())
+            sample = NewestFiles.of(self._listing, self._patterns, self._options())
             self._learning = partial(tab.backend.offline_process.call, setup.learn, sample, *choices)
             self._learnt = self._targets = None
         elif action == "targets":
@@ -160,7 +160,7 @@ class SetupView(View):
         *groups, others = listing.matching(patterns)
         key = listing.path, tuple(patterns), tuple(options.items()), tuple(map(bool, groups))
         if self._sample is None or self._sample[0] != key:  # not at each new file, or it would never be read
-            self._sample = key, Sample.of(listing, patterns, options)
+            self._sample = key, NewestFiles.of(listing, patterns, options)
         work = partial(tab.backend.offline_process.call, setup.contents, sample := self._sample[1])
         result = tab.result_of("contents", sample, work, tab.backend.offline)
         waiting = ("error", result.error) if result and result.error else ("", "Reading…")

@@ -20,7 +20,7 @@ from unlap.events.landmark import (
     tallest_peak,
     weigh,
 )
-from unlap.events.sweeps import Ions
+from unlap.events.sweeps import SweepCounts
 from unlap.model.arrays import Bools, Floats, Ints
 
 MAX_FOLLOWED = 2**18  # entries kept in memory; of a longer run, a random share is followed
@@ -34,7 +34,7 @@ _MAX_STRETCHES, _STRETCH_SIGNIFICANCE = 256, 10.0  # of the stretches whose patt
 _MIN_LIKENESS, _MIN_PATTERN = 0.5, np.log1p(3.0**2)
 _JUMP_WIDTHS, _MAX_JUMP_SHARE = 2.0, 0.1  # where more stretches than that share jump, it is the usual motion
 _NARROWED = 0.6  # matching is repeated in finer cells while it narrows the peak to less than this
-_ROUNDS = 3
+_ROUNDS = 3  # the chosen number of times that a drift is estimated, each from the last estimate
 _PAIRS = 20_000  # of ions, which give a width to a few percent
 _POINTS, _IONS_PER_POINT = 200, 25  # of the curve that is reported
 
@@ -68,10 +68,10 @@ def in_jumps(sweeps: Ints, jumps: list[tuple[int, int]]) -> Bools:
     return inside
 
 
-def sample_near(batches: Iterable[Ions], first: float, last: float) -> Ions:
+def sample_near(batches: Iterable[SweepCounts], first: float, last: float) -> SweepCounts:
     """Return the ions between two bins, or a random share of them that fits in `MAX_FOLLOWED` entries."""
     random, share = np.random.default_rng(0), 1.0
-    parts, size = [Ions(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64), np.zeros(0))], 0
+    parts, size = [SweepCounts(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64), np.zeros(0))], 0
     for ions in batches:
         parts.append(_thinned(ions[(first <= ions.bins) & (ions.bins <= last)], share, random))
         size += parts[-1].bins.size
@@ -81,18 +81,20 @@ def sample_near(batches: Iterable[Ions], first: float, last: float) -> Ions:
     return _joined(parts)
 
 
-def _thinned(ions: Ions, share: float, random: np.random.Generator) -> Ions:
+def _thinned(ions: SweepCounts, share: float, random: np.random.Generator) -> SweepCounts:
     if share == 1:
         return ions
     counts = random.binomial(ions.counts.astype(np.int64), share).astype(float)
-    return Ions(ions.bins, counts, ions.sweeps, ions.per_sweep)[counts > 0]
+    return SweepCounts(ions.bins, counts, ions.sweeps, ions.per_sweep)[counts > 0]
 
 
-def _joined(parts: list[Ions]) -> Ions:
-    return Ions(*(np.concatenate([getattr(part, name) for part in parts]) for name in Ions.__slots__))
+def _joined(parts: list[SweepCounts]) -> SweepCounts:
+    return SweepCounts(
+        *(np.concatenate([getattr(part, name) for part in parts]) for name in SweepCounts.__slots__)
+    )
 
 
-def follow(ions: Ions, tallest: Landmark, chosen: float | None = None) -> Track | None:
+def follow(ions: SweepCounts, tallest: Landmark, chosen: float | None = None) -> Track | None:
     """Follow the tallest peak, or the one at the bin `chosen`. Return None if it is too weak."""
     if ions.counts.sum() < MIN_IONS:
         return None
@@ -119,7 +121,7 @@ def follow(ions: Ions, tallest: Landmark, chosen: float | None = None) -> Track 
     return Track(centre.position + mean, peak.fwhm, sweeps, smoothed, residual, error, jumps, points)
 
 
-def _match_stretches(ions: Ions, peak: Landmark) -> tuple[Floats, Landmark, list[tuple[int, int]]]:
+def _match_stretches(ions: SweepCounts, peak: Landmark) -> tuple[Floats, Landmark, list[tuple[int, int]]]:
     """Return each ion's coarse shift, the tallest peak once that is taken off, and the jumps."""
     count = int(np.clip((peak.significance / _STRETCH_SIGNIFICANCE) ** 2, 1, _MAX_STRETCHES))
     before = (np.cumsum(ions.counts) - ions.counts)[np.searchsorted(ions.sweeps, ions.sweeps)]
@@ -147,7 +149,7 @@ def _match_stretches(ions: Ions, peak: Landmark) -> tuple[Floats, Landmark, list
     return shifts[stretch], peak, [(int(first[i]), int(last[i + 1])) for i in jumped]
 
 
-def _momentary_width(ions: Ions, widest: float) -> float:
+def _momentary_width(ions: SweepCounts, widest: float) -> float:
     """Return the peaks' width without the drift, from the distances between ions that follow each other."""
     random = np.random.default_rng(0)
     few = _thinned(ions, min(_PAIRS / ions.counts.sum(), 1.0), random)

@@ -13,11 +13,11 @@ MIN_SIGNIFICANCE = 5.0  # in standard deviations: noise reaches it less than onc
 # These were chosen by judgement, and are tried by the tests on runs with no drift, weak peaks and jumps.
 _CLEAR_SIGNIFICANCE = 7.0  # of a peak whose width can be read off
 _CLUSTER_SHARE = 0.3  # one of ten equal peaks has this share of the significance of all as one
-MIN_FWHM_BINS = 1.5
+MIN_FWHM_BINS = 1.5  # a narrower peak is taken to be this wide, since its bins cannot show its width
 _RIVAL_SHARE = 0.9  # a shift that matches this well, compared with the best, may be the true one
 _WEIGHT_WIDTHS = 0.8  # the sigma of an ion's weight, in peak widths: 94% efficient for a Gaussian peak
 _MIN_GAIN = 0.05  # below this the ions near the centre are background, and no peak
-_MAX_STEPS, _SETTLED_WIDTHS = 60, 1e-4
+_MAX_STEPS, _SETTLED_WIDTHS = 60, 1e-4  # the search for a centre ends after so many, or so small a step
 CELLS_PER_WIDTH = 4  # of the coarse histograms that are matched
 # A pattern is looked for this far away: public MR-TOF runs lie up to 60 ppm from their calibration.
 _REACH_PPM, _MIN_REACH_WIDTHS, _MAX_REACH_WIDTHS = 200, 40, 1000

@@ -10,7 +10,7 @@ from unlap.events.drift import MIN_IONS, Track, follow, in_jumps, sample_near
 from unlap.events.histogram import Histogram
 from unlap.events.landmark import Landmark, tallest_peak
 from unlap.events.result import Drift, DriftPoint
-from unlap.events.sweeps import EVENTS_PER_GROUP, Ions, whole_sweeps
+from unlap.events.sweeps import EVENTS_PER_GROUP, SweepCounts, whole_sweeps
 from unlap.model.arguments import check_fields
 from unlap.model.arrays import Floats
 from unlap.model.counts import CountStream
@@ -101,7 +101,7 @@ class Source:
         """What a user counts for each of the sweeps that `whole_sweeps` numbers."""
         return EVENTS_PER_GROUP if self.stream and self.stream.order == "event" else 1
 
-    def _kept(self) -> Iterator[Ions]:
+    def _kept(self) -> Iterator[SweepCounts]:
         fewest, most = self.options.kept
         for ions in whole_sweeps(self.stream) if self.stream else ():
             yield ions[(fewest <= ions.per_sweep) & (ions.per_sweep <= most)] if self.options.cuts else ions

@@ -15,7 +15,7 @@ EVENTS_PER_GROUP = 16
 
 
 @dataclass(frozen=True, slots=True)
-class Ions:
+class SweepCounts:
     """Each entry is a bin, its count in one sweep, that sweep's number, and all the ions of that sweep.
 
     In a sliced histogram, `per_sweep` is the mean over the slice.
@@ -26,11 +26,13 @@ class Ions:
     sweeps: Ints
     per_sweep: Floats
 
-    def __getitem__(self, chosen: Bools) -> "Ions":
-        return Ions(self.bins[chosen], self.counts[chosen], self.sweeps[chosen], self.per_sweep[chosen])
+    def __getitem__(self, chosen: Bools) -> "SweepCounts":
+        return SweepCounts(
+            self.bins[chosen], self.counts[chosen], self.sweeps[chosen], self.per_sweep[chosen]
+        )
 
 
-def whole_sweeps(run: CountStream) -> Iterator[Ions]:
+def whole_sweeps(run: CountStream) -> Iterator[SweepCounts]:
     """Yield a run's ions in order of time, in batches that split no sweep."""
     bins, counts, sweeps, seen = np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.int64), 0
     for new, numbers, amounts in run.batches(True):
@@ -50,7 +52,7 @@ def whole_sweeps(run: CountStream) -> Iterator[Ions]:
         yield _counted(run, bins, counts, sweeps)
 
 
-def _counted(run: CountStream, bins: Ints, counts: Floats, sweeps: Ints) -> Ions:
+def _counted(run: CountStream, bins: Ints, counts: Floats, sweeps: Ints) -> SweepCounts:
     index = np.cumsum(np.diff(sweeps, prepend=sweeps[0]) > 0)
-    ions = Ions(bins, counts, sweeps, np.bincount(index, counts)[index] / run.sweeps_per_slice)
+    ions = SweepCounts(bins, counts, sweeps, np.bincount(index, counts)[index] / run.sweeps_per_slice)
     return ions if counts.all() else ions[counts != 0]

@@ -6,7 +6,7 @@ from typing import BinaryIO
 
 from unlap.config.chambers import Logger
 from unlap.config.instrument import Instrument
-from unlap.formats.tables.logger_table import Batch, LoggerTable
+from unlap.formats.tables.logger_table import LoggerRows, LoggerTable
 from unlap.formats.text import decode_text
 from unlap.model.errors import InputError
 
@@ -19,7 +19,7 @@ def table_for(place: str, instrument: Instrument, logger: Logger) -> LoggerTable
     return LoggerTable(place, logger, chamber.pressure_pa) if chamber else LoggerTable(place, logger)
 
 
-def read_handed_in(data: bytes, place: str, instrument: Instrument, chamber: str | None = None) -> Batch:
+def read_handed_in(data: bytes, place: str, instrument: Instrument, chamber: str | None = None) -> LoggerRows:
     """Read a table as each of the instrument's loggers that fits it, or as that of one `chamber`."""
     names = [known.name for known in instrument.chambers if known.name]
     if chamber is not None and names and chamber not in names:
@@ -27,7 +27,7 @@ def read_handed_in(data: bytes, place: str, instrument: Instrument, chamber: str
     loggers = [
         logger for logger in instrument.loggers if chamber is None or logger.chamber in (None, chamber)
     ]
-    text, whole, errors = decode_text(data, place)[0], Batch(), []
+    text, whole, errors = decode_text(data, place)[0], LoggerRows(), []
     for logger in loggers or [Logger()]:
         if chamber is not None:
             logger = logger.model_copy(update={"chamber": chamber})
@@ -50,7 +50,7 @@ def read_handed_in(data: bytes, place: str, instrument: Instrument, chamber: str
     return whole
 
 
-def _is_repeated(batch: Batch) -> bool:
+def _is_repeated(batch: LoggerRows) -> bool:
     """Tell whether two chambers got the very same readings of every quantity."""
     by_chamber: dict[str, list[object]] = {}
     for readings in batch.readings:
@@ -70,7 +70,7 @@ class GrowingTable:
     def rewind(self) -> None:
         self._table, self._offset, self._tail = copy.copy(self._fresh), 0, b""
 
-    def news(self, file: BinaryIO) -> Iterator[Batch]:
+    def news(self, file: BinaryIO) -> Iterator[LoggerRows]:
         """Yield the readings that have been added. A batch counts as read once the next is asked for.
 
         A last line with no end may be half written. It is read only when the file has stopped growing, and

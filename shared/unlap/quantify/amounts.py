@@ -16,7 +16,7 @@ from unlap.quantify.concentration import against_standards
 from unlap.quantify.estimate import Estimate
 from unlap.quantify.interferences import corrected
 from unlap.quantify.ratios import signal_ratios
-from unlap.quantify.response import CalibrationPoint, Response, fit_response, through_responses
+from unlap.quantify.response import CalibrationPoint, ResponseCurve, fit_response, through_responses
 from unlap.quantify.standards import Standards, pair
 
 _FIELDS = [field.name for field in fields(Estimate)]
@@ -111,7 +111,7 @@ class Quantifier:
         table["limit"] = np.where(np.isfinite(found.limit), found.limit, np.nan)
         return AmountTable(**table, status=status, flag=np.select(list(flags.values()), list(flags), ""))
 
-    def _response(self, i: int, others: Sequence[OtherRun]) -> Response | None:
+    def _response(self, i: int, others: Sequence[OtherRun]) -> ResponseCurve | None:
         """Fit a concentration's response through the further standards, the main one and the blank."""
         channel, gas = self.channels[i], self._gas
         if gas is None or not others or channel.quantity == "ratio":

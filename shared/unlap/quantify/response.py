@@ -27,7 +27,7 @@ class CalibrationPoint(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Response:
+class ResponseCurve:
     """The true amount is a polynomial of the apparent one. Both are in units of `scale`."""
 
     coefficients: Floats  # the constant comes first
@@ -35,13 +35,13 @@ class Response:
     scale: float
 
 
-def fit_response(points: Sequence[CalibrationPoint]) -> Response | None:
+def fit_response(points: Sequence[CalibrationPoint]) -> ResponseCurve | None:
     """Fit a line, or a parabola if that is plainly better. A misfit that remains widens the errors."""
     apparent, certified, sigma = np.array(points).T
     scale = float(certified.max())
     x, y, weight = apparent / scale, certified / scale, 1 / np.maximum(sigma / scale, _MIN_ERROR)
     levels = 1 + int((np.diff(np.sort(x)) > _MIN_SPAN).sum())
-    best: tuple[float, Response] | None = None
+    best: tuple[float, ResponseCurve] | None = None
     for terms in range(2, min(levels, 3) + 1):
         basis = np.vander(x, terms, increasing=True) * weight[:, None]
         gains = np.linalg.pinv(basis)
@@ -49,11 +49,11 @@ def fit_response(points: Sequence[CalibrationPoint]) -> Response | None:
         chi2 = float(np.sum((basis @ coefficients - y * weight) ** 2))
         widening = max(chi2 / max(x.size - terms, 1), 1)
         if best is None or best[0] - chi2 > _CURVE_CHI2:
-            best = chi2, Response(coefficients, widening * gains @ gains.T, scale)
+            best = chi2, ResponseCurve(coefficients, widening * gains @ gains.T, scale)
     return best[1] if best else None
 
 
-def through_responses(found: Estimate, responses: Sequence[Response | None]) -> Estimate:
+def through_responses(found: Estimate, responses: Sequence[ResponseCurve | None]) -> Estimate:
     """Turn apparent amounts into true ones. Past the top of a curve there is no value."""
     value, slope, variance = found.value.copy(), np.ones(found.value.shape), np.zeros(found.value.shape)
     for i, response in enumerate(responses):

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from unlap.calibration.first_light import priors
-from unlap.calibration.first_light.state import AnalyzerModel, Ions, Scatter
+from unlap.calibration.first_light.state import AnalyzerModel, MatchedIons, Scatter
 from unlap.calibration.first_light.switch import MAX_DELAY, Switch, fit_switch
 from unlap.calibration.first_light.tables import PeakArrays
 from unlap.model.arrays import Floats, Ints
@@ -36,7 +36,7 @@ class Fit:
     """
 
     model: AnalyzerModel
-    ions: Ions
+    ions: MatchedIons
     error_us: Floats
     z: Floats
     delay: Floats
@@ -51,7 +51,7 @@ class Fit:
 def fit_model(
     tables: PeakArrays,
     model: AnalyzerModel,
-    ions: Ions,
+    ions: MatchedIons,
     assumed: Scatter,
     *,
     path: bool = False,
@@ -163,7 +163,7 @@ def fit_model(
     )
 
 
-def switch_of(tables: PeakArrays, model: AnalyzerModel, ions: Ions) -> Switch:
+def switch_of(tables: PeakArrays, model: AnalyzerModel, ions: MatchedIons) -> Switch:
     """Fit the switch to the delays at which these ions were seen and missed."""
     ion, condition, _, lap = ions.flights()
     seen = model.delay(tables, ions.sqrt_mz[ion], lap, condition)
@@ -200,7 +200,7 @@ def _pooled(squares: float, dof: float, assumed: float, points: float = _PRIOR_P
     return float(np.sqrt((squares + points * assumed**2) / (dof + points)))
 
 
-def _with_intensities(tables: PeakArrays, model: AnalyzerModel, ions: Ions) -> AnalyzerModel:
+def _with_intensities(tables: PeakArrays, model: AnalyzerModel, ions: MatchedIons) -> AnalyzerModel:
     """Fit each condition's gain and the scatter of ln(area), with each ion's own area as a free constant."""
     ion, condition, peak, _ = ions.flights()
     known = np.isfinite(tables.log_intensity[peak])

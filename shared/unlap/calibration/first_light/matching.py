@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from unlap.calibration.first_light import priors
-from unlap.calibration.first_light.state import UNKNOWN, AnalyzerModel, Ions
+from unlap.calibration.first_light.state import UNKNOWN, AnalyzerModel, MatchedIons
 from unlap.calibration.first_light.tables import PeakArrays
 from unlap.laps.numerics import ragged_ranges
 from unlap.model.arrays import Bools, Floats, Ints
@@ -102,7 +102,7 @@ def find_ions(
     *,
     seeds: Ints | None = None,
     unknowns: Floats | None = None,
-) -> Ions:
+) -> MatchedIons:
     """Accept the likeliest ions among the `targets`, the `unknowns` and the ladders of the peaks `seeds`."""
     sqrt_mz = np.empty(0) if unknowns is None else unknowns
     if seeds is not None:
@@ -140,7 +140,7 @@ def find_ions(
     rows = np.array([i for i, _ in accepted], np.int64)
     kept = np.array([free for _, free in accepted], bool).reshape(rows.size, tables.eject_us.size)
     hidden = ~kept & (np.abs(found.error_us[rows]) < tables.width_us)
-    return Ions(
+    return MatchedIons(
         sqrt_mz=sqrt_mz[rows],
         target=target[rows],
         peak=np.where(kept, found.peak[rows], UNKNOWN),

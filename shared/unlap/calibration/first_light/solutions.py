@@ -14,7 +14,7 @@ from unlap.calibration.first_light import priors
 from unlap.calibration.first_light.fit import Fit, fit_model
 from unlap.calibration.first_light.matching import find_ions, match, unknown_density
 from unlap.calibration.first_light.search import Trial, rough_log_gain, trial_laws
-from unlap.calibration.first_light.state import UNKNOWN, AnalyzerModel, Ions, Scatter
+from unlap.calibration.first_light.state import UNKNOWN, AnalyzerModel, MatchedIons, Scatter
 from unlap.calibration.first_light.switch import fit_switch
 from unlap.calibration.first_light.tables import PeakArrays
 from unlap.model.arrays import Floats, Ints
@@ -143,7 +143,7 @@ class Solver:
         mz = sqrt_mz[:, None] ** 2
         lap = np.rint((tables.tof_us[trial.peaks] - law.tof_us(mz, 0)) / law.period_us(mz)).astype(np.int64)
         nowhere = np.zeros(lap.shape, bool)
-        ions = Ions(sqrt_mz, trial.targets, trial.peaks, lap, nowhere, nowhere, np.zeros(2))
+        ions = MatchedIons(sqrt_mz, trial.targets, trial.peaks, lap, nowhere, nowhere, np.zeros(2))
         conditions = tables.eject_us.size
         model = AnalyzerModel(
             law,

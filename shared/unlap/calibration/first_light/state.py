@@ -16,7 +16,7 @@ _SHAPE_ERROR = 0.15  # the edge is not quite an exponential, nor the space charg
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Ions:
+class MatchedIons:
     """Ions and their peaks. Each table has a row for each ion and a column for each condition.
 
     `missed` marks where an ion gave no peak although it was strong enough and its place was clear, and

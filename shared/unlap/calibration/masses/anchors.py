@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unlap.calibration.masses.runs import Run
-from unlap.calibration.masses.wanted import TALLEST, Wanted
+from unlap.calibration.masses.runs import FittedRun
+from unlap.calibration.masses.wanted import TALLEST, WantedIon
 from unlap.config.instrument import Analyzer, Instrument
 from unlap.config.law_errors import law_sigma, t0_sigma_us
 from unlap.identification.isobars.identify import DRIFT_PPM, identify
@@ -35,24 +35,24 @@ class Anchor:
 
     drift: float
     row: int | None = None
-    wanted: Wanted | None = None
+    wanted: WantedIon | None = None
     weight: float = 0.0
 
 
 class Setting:
     """The setting is the law and the wanted ions. `axis_us` is the time of m/z 1 on an m/z axis."""
 
-    def __init__(self, analyzer: Analyzer, wanted: Sequence[Wanted], axis_us: float | None) -> None:
+    def __init__(self, analyzer: Analyzer, wanted: Sequence[WantedIon], axis_us: float | None) -> None:
         self.analyzer, self.wanted, self.axis_us, self.law = analyzer, wanted, axis_us, analyzer.law
 
-    def lap(self, run: Run, one: Wanted) -> int:
+    def lap(self, run: FittedRun, one: WantedIon) -> int:
         return run.laps or 0 if run.eject_us is None else int(self.law.lap(one.ion.mz, run.eject_us))
 
-    def drift(self, run: Run, row: int, one: Wanted) -> float:
+    def drift(self, run: FittedRun, row: int, one: WantedIon) -> float:
         flight_us = self.law.tof_us(one.ion.mz, self.lap(run, one)) - self.law.t0_us
         return float((run.peaks.tof_us[row] - self.law.t0_us) / flight_us - 1)
 
-    def lever(self, run: Run, one: Wanted, other: tuple[Wanted, int]) -> float:
+    def lever(self, run: FittedRun, one: WantedIon, other: tuple[WantedIon, int]) -> float:
         """Return the relative error of an ion's predicted time, once another's flight fixes the drift."""
         own, fixed = (one.ion.mz, self.lap(run, one)), (other[0].ion.mz, other[1])
         first, second = (float(self.law.tof_us(*flight)) for flight in (own, fixed))
@@ -60,7 +60,7 @@ class Setting:
         by_law = max(by_t0, float(law_sigma(self.analyzer, *own, fixed)))
         return math.hypot(by_law, self.analyzer.lap_sigma_ppm / 2e6 * (own[1] != fixed[1]))
 
-    def width_us(self, run: Run, row: int) -> float:
+    def width_us(self, run: FittedRun, row: int) -> float:
         width_ns = run.peaks.fwhm_ns[row]
         return (
             float(
@@ -72,7 +72,7 @@ class Setting:
         )
 
 
-def find_anchors(runs: Sequence[Run], setting: Setting) -> list[Anchor]:
+def find_anchors(runs: Sequence[FittedRun], setting: Setting) -> list[Anchor]:
     """Find the one drift from the law under which all runs together show the wanted ions."""
     for one in setting.wanted:
         if one.place is not None and all(one.peak_in(run, setting.axis_us) is None for run in runs):
@@ -92,7 +92,7 @@ def find_anchors(runs: Sequence[Run], setting: Setting) -> list[Anchor]:
     return [found[0] for found in patterns[0][1]]
 
 
-def _is_sure(runs: Sequence[Run], patterns: list[tuple[float, list[list[Anchor]]]]) -> bool:
+def _is_sure(runs: Sequence[FittedRun], patterns: list[tuple[float, list[list[Anchor]]]]) -> bool:
     """Tell whether the best pattern outweighs the others. It takes more if it rests on a lesser peak."""
     score, anchors = patterns[0]
     share = math.exp(score - np.logaddexp.reduce([score for score, _ in patterns]))
@@ -105,7 +105,7 @@ def _is_sure(runs: Sequence[Run], patterns: list[tuple[float, list[list[Anchor]]
 
 
 def _patterns(
-    runs: Sequence[Run], trials: list[list[Anchor]], setting: Setting
+    runs: Sequence[FittedRun], trials: list[list[Anchor]], setting: Setting
 ) -> list[tuple[float, list[list[Anchor]]]]:
     """Let each reference's peak lead in turn. Return each pattern's log weight, and its runs' anchors."""
     scale, leads = _AXIS_DRIFT if setting.axis_us else _DRIFT, []
@@ -130,12 +130,12 @@ def _patterns(
     return distinct
 
 
-def _is_same(runs: Sequence[Run], setting: Setting, *both: list[list[Anchor]]) -> bool:
+def _is_same(runs: Sequence[FittedRun], setting: Setting, *both: list[list[Anchor]]) -> bool:
     pairs = [(run, first[0], second[0]) for run, first, second in zip(runs, *both, strict=True)]
     return all((a.row, a.wanted) == (b.row, b.wanted) or _agree(run, setting, a, b) for run, a, b in pairs)
 
 
-def _pointed(run: Run, setting: Setting) -> list[Anchor]:
+def _pointed(run: FittedRun, setting: Setting) -> list[Anchor]:
     """Return the peak that the user pointed to. A tallest peak may be that of several ions' runs."""
     found = []
     for one in setting.wanted:
@@ -154,7 +154,7 @@ def _pointed(run: Run, setting: Setting) -> list[Anchor]:
     return found
 
 
-def _trials(run: Run, setting: Setting, is_only: bool) -> list[Anchor]:
+def _trials(run: FittedRun, setting: Setting, is_only: bool) -> list[Anchor]:
     """Return each way to put a wanted ion on a peak, weighed by the spacing of all the peaks."""
     trials = _pointed(run, setting)
     if trials and (is_only or trials[0].weight > _POINTED):
@@ -184,7 +184,7 @@ def _trials(run: Run, setting: Setting, is_only: bool) -> list[Anchor]:
     return trials
 
 
-def identified(run: Run, setting: Setting, known: dict[str, float] | None) -> Identification | None:
+def identified(run: FittedRun, setting: Setting, known: dict[str, float] | None) -> Identification | None:
     """Return what `identify` makes of a run's peaks, or None if they are beyond its limits."""
     laps = setting.lap(run, setting.wanted[0]) if setting.law.b_us else 0
     peaks, names = replace(run.peaks, has_nominal_times=False), [one.name for one in setting.wanted]
@@ -194,7 +194,9 @@ def identified(run: Run, setting: Setting, known: dict[str, float] | None) -> Id
         return None
 
 
-def _weighed(run: Run, trials: list[Anchor], setting: Setting, lead_run: Run, lead: Anchor) -> list[Anchor]:
+def _weighed(
+    run: FittedRun, trials: list[Anchor], setting: Setting, lead_run: FittedRun, lead: Anchor
+) -> list[Anchor]:
     """Return a run's distinct drifts beside the lead's, the likeliest first. One has no wanted ion at all."""
     found, fixed = [], lead.wanted or setting.wanted[0]
     for trial in trials:
@@ -211,7 +213,7 @@ def _weighed(run: Run, trials: list[Anchor], setting: Setting, lead_run: Run, le
     return sorted(distinct, key=lambda anchor: -anchor.weight)
 
 
-def _agree(run: Run, setting: Setting, trial: Anchor, other: Anchor) -> bool:
+def _agree(run: FittedRun, setting: Setting, trial: Anchor, other: Anchor) -> bool:
     """Tell whether two trials belong to one pattern."""
     if (
         trial.row is None
@@ -226,7 +228,7 @@ def _agree(run: Run, setting: Setting, trial: Anchor, other: Anchor) -> bool:
     return abs(trial.drift - other.drift) < max(width, 4 * lever)
 
 
-def _listed(runs: Sequence[Run], setting: Setting) -> str:
+def _listed(runs: Sequence[FittedRun], setting: Setting) -> str:
     """Say where the strongest peaks lie."""
     tof_us = np.concatenate([run.peaks.tof_us for run in runs])
     strongest = np.sort(tof_us[np.argsort(-np.concatenate([run.peaks.intensity for run in runs]))[:8]])

@@ -14,7 +14,7 @@ from unlap.model.law import FlightLaw
 
 
 @dataclass(frozen=True, slots=True)
-class Timing:
+class TimedFlight:
     """A timing is a flight in a run. Runs differ in their `time`, which is in any one unit.
 
     `shape_ns` is this peak's error from its shape, and `run_shape_ns` the part that its whole spectrum
@@ -47,7 +47,7 @@ class Slopes:
 
 
 @dataclass(frozen=True, slots=True)
-class Comparison:
+class MassComparison:
     """This is the m/z that the timing `row` gives, with the `slopes` of its ln sqrt(m/z)."""
 
     row: int
@@ -68,7 +68,7 @@ class Comparer:
     """A comparer knows where the references flew. Without `knows_laps`, only the t0 of its `law` holds."""
 
     def __init__(
-        self, timings: Sequence[Timing], references: Sequence[str], law: FlightLaw, knows_laps: bool
+        self, timings: Sequence[TimedFlight], references: Sequence[str], law: FlightLaw, knows_laps: bool
     ) -> None:
         if any(timing.flight.tof_us <= law.t0_us for timing in timings):
             raise InputError(f"every flight time must be later than t0_us, which is {law.t0_us}")
@@ -92,7 +92,7 @@ class Comparer:
     def flight_us(self, row: int) -> float:
         return self.timings[row].flight.tof_us - self.law.t0_us
 
-    def compare(self, row: int) -> Comparison:
+    def compare(self, row: int) -> MassComparison:
         own, flight_us = self.timings[row], self.flight_us(row)
         shares = [self._shares(k, own) for k in range(len(self.references))]
         parts = [{i: share * self._at_lap(i, own) for i, share in used.items()} for used in shares]
@@ -117,9 +117,9 @@ class Comparer:
         if any(self.timings[i].flight.lap != own.flight.lap for i in slopes):
             method, c_tof = OTHER_LAPS, None
         slopes[row] = -sum(slopes.values())  # a common scale of all times changes no mass
-        return Comparison(row, root**2, Slopes(slopes, dict(enumerate(by_root))), method, c_tof)
+        return MassComparison(row, root**2, Slopes(slopes, dict(enumerate(by_root))), method, c_tof)
 
-    def _shares(self, k: int, own: Timing) -> dict[int, float]:
+    def _shares(self, k: int, own: TimedFlight) -> dict[int, float]:
         """Return the rows of a reference that stand for it at the ion's time, with their weights."""
         laps = list(self.series[k])
         if own.flight.lap not in laps and own.time in self.in_run[k]:
@@ -132,7 +132,7 @@ class Comparer:
         share = (own.time - start) / (end - start)
         return {rows[after - 1]: 1 - share, rows[after]: share}
 
-    def _at_lap(self, row: int, own: Timing) -> float:
+    def _at_lap(self, row: int, own: TimedFlight) -> float:
         """Return the flight that a reference would have had over the ion's laps."""
         other = self.timings[row].flight
         if other.lap == own.flight.lap:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unlap.calibration.masses.compare import Timing
-from unlap.calibration.masses.runs import DISTORTED, Run
+from unlap.calibration.masses.compare import TimedFlight
+from unlap.calibration.masses.runs import DISTORTED, FittedRun
 from unlap.config.instrument import Instrument, Target
 from unlap.laps.assign import assign
 from unlap.model.condition import Condition
@@ -20,8 +20,11 @@ class NoLockError(InputError):
 
 
 def assigned_timings(
-    conditions: Sequence[Condition], runs: Sequence[Run], instrument: Instrument, references: Sequence[str]
-) -> tuple[list[Timing], list[str]]:
+    conditions: Sequence[Condition],
+    runs: Sequence[FittedRun],
+    instrument: Instrument,
+    references: Sequence[str],
+) -> tuple[list[TimedFlight], list[str]]:
     """Return every assigned peak that is its ion's own and clear of the dead zone, and notes on the rest.
 
     The references act as locks, since a reference on the wrong peak would make every mass wrong.

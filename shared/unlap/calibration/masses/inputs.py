@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from unlap.calibration.masses.runs import Run
+from unlap.calibration.masses.runs import FittedRun
 from unlap.config.instrument import Instrument
 from unlap.decoding.acquisition import decode
 from unlap.events.result import SummedRuns
@@ -23,7 +23,7 @@ Data = Spectrum | Peaks | SummedRuns | Acquisition
 class Inputs:
     """These are the runs, their conditions if those tell the laps, and the time of m/z 1 on an m/z axis."""
 
-    runs: list[Run]
+    runs: list[FittedRun]
     conditions: list[Condition]
     axis_us: float | None
 
@@ -72,7 +72,7 @@ def read_inputs(
         own_ppm = item.error_ppm if isinstance(item, SummedRuns) else 0.0
         correction = (correction_ppm[i] if correction_ppm else own_ppm) * 1e-6
         eject_us = conditions[i].lapping_us if conditions else None
-        run = Run(name, times[i], Peaks([]), None, counts[i], eject_us, correction)
+        run = FittedRun(name, times[i], Peaks([]), None, counts[i], eject_us, correction)
         is_coded = (
             isinstance(item, Acquisition) and instrument and (instrument.hadamard or item.condition.pickup)
         )

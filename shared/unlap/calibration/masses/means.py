@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from unlap.calibration.masses.budget import Budgeter
-from unlap.calibration.masses.compare import Comparison, Slopes, formula_of
+from unlap.calibration.masses.compare import MassComparison, Slopes, formula_of
 from unlap.calibration.masses.result import OTHER_LAPS, ErrorBudget, Mass, Measurement
 from unlap.model.formula import ELECTRON_U, KEV_PER_U, Formula
 from unlap.published.schury import birge_mean
@@ -17,7 +17,7 @@ from unlap.published.schury import birge_mean
 def measured_masses(budgeter: Budgeter) -> list[Mass]:
     """Return the mass of each ion that is no reference."""
     comparer = budgeter.comparer
-    comparisons: dict[Formula | str, list[Comparison]] = defaultdict(list)
+    comparisons: dict[Formula | str, list[MassComparison]] = defaultdict(list)
     for row, timing in enumerate(comparer.timings):
         if (ion := formula_of(timing.flight.ion) or timing.flight.ion) not in comparer.references:
             comparisons[ion].append(comparer.compare(row))
@@ -46,7 +46,7 @@ def _charge(name: str, sign: int) -> int:
     return ion.charge if (ion := formula_of(name)) else sign
 
 
-def _mean(used: list[Comparison], budgeter: Budgeter) -> tuple[Mass, Slopes]:
+def _mean(used: list[MassComparison], budgeter: Budgeter) -> tuple[Mass, Slopes]:
     comparer, measurements = budgeter.comparer, []
     for one in used:
         flight, own = comparer.timings[one.row].flight, budgeter.budget(one.slopes, 2 * one.mz)

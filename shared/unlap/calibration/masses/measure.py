@@ -9,15 +9,15 @@ import numpy as np
 
 from unlap.calibration.masses.anchors import Setting
 from unlap.calibration.masses.budget import USUAL_DRIFT_PPM, Budgeter
-from unlap.calibration.masses.compare import Comparer, Timing, formula_of
+from unlap.calibration.masses.compare import Comparer, TimedFlight, formula_of
 from unlap.calibration.masses.cycle import NoLockError, assigned_timings
 from unlap.calibration.masses.inputs import Data, Inputs, read_inputs
 from unlap.calibration.masses.means import measured_masses
 from unlap.calibration.masses.naming import named_timings
 from unlap.calibration.masses.result import INTERPOLATED, Mass, Masses
 from unlap.calibration.masses.rough_law import axis_law, law_from_references, straight_law
-from unlap.calibration.masses.runs import Run, usual_sigma_ns
-from unlap.calibration.masses.wanted import Wanted, read_wanted
+from unlap.calibration.masses.runs import FittedRun, usual_sigma_ns
+from unlap.calibration.masses.wanted import WantedIon, read_wanted
 from unlap.config.instrument import Analyzer, Instrument
 from unlap.config.law_errors import law_covariance, t0_sigma_us
 from unlap.model.arguments import checked
@@ -80,7 +80,7 @@ def measure_masses(
     items: Sequence[Data | Flight] = given if isinstance(given, Sequence) else [given]
     if not items:
         raise InputError("there is nothing to measure")
-    own, runs = instrument.require_analyzer() if instrument else None, list[Run]()
+    own, runs = instrument.require_analyzer() if instrument else None, list[FittedRun]()
     if flights := [item for item in items if isinstance(item, Flight)]:
         if len(flights) < len(items) or laps is not None or times_s is not None or at_us or shape_us:
             raise InputError(
@@ -128,7 +128,7 @@ def _spelt(name: str, nubase: Nubase | None) -> str:
         return name
 
 
-def _table_timings(flights: list[Flight], wanted: list[Wanted], analyzer: Analyzer) -> list[Timing]:
+def _table_timings(flights: list[Flight], wanted: list[WantedIon], analyzer: Analyzer) -> list[TimedFlight]:
     """Order the flights into runs: by their times, or their conditions, or as rows if a reference repeats."""
     references = [one.ion for one in wanted if one.is_reference]
     order = {condition: i for i, condition in enumerate(dict.fromkeys(row.condition for row in flights))}
@@ -139,12 +139,14 @@ def _table_timings(flights: list[Flight], wanted: list[Wanted], analyzer: Analyz
         raise InputError("give a time for every flight, or for none")
     times = stated or [float(i if by_rows else order[row.condition]) for i, row in enumerate(flights)]
     usual_ns = usual_sigma_ns(analyzer)
-    return [Timing(row, time, row.sigma_ns or usual_ns) for row, time in zip(flights, times, strict=True)]
+    return [
+        TimedFlight(row, time, row.sigma_ns or usual_ns) for row, time in zip(flights, times, strict=True)
+    ]
 
 
 def _name_peaks(
-    inputs: Inputs, instrument: Instrument | None, wanted: list[Wanted]
-) -> tuple[Analyzer, list[Run], list[Timing], list[str]]:
+    inputs: Inputs, instrument: Instrument | None, wanted: list[WantedIon]
+) -> tuple[Analyzer, list[FittedRun], list[TimedFlight], list[str]]:
     runs = inputs.runs
     if not any(len(run.peaks) for run in runs):
         raise InputError(f"{runs[0].name}: has no peaks")

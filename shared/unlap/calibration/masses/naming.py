@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from unlap.calibration.masses.anchors import RUN_DRIFT, Anchor, Setting, find_anchors, identified
-from unlap.calibration.masses.compare import Timing, formula_of
-from unlap.calibration.masses.runs import DISTORTED, Run
-from unlap.calibration.masses.wanted import TALLEST, Wanted
+from unlap.calibration.masses.compare import TimedFlight, formula_of
+from unlap.calibration.masses.runs import DISTORTED, FittedRun
+from unlap.calibration.masses.wanted import TALLEST, WantedIon
 from unlap.identification.isobars.result import NamedPeak
 from unlap.model.errors import InputError
 from unlap.model.formula import parse_formula
@@ -27,7 +27,9 @@ _DOUBTFUL_WIDTHS = 0.1  # a peak that its shape may move so far stands mostly on
 Named = dict[int, tuple[str, int]]  # a peak's index gives its name and lap
 
 
-def named_timings(runs: Sequence[Run], setting: Setting) -> tuple[list[Run], list[Timing], list[str]]:
+def named_timings(
+    runs: Sequence[FittedRun], setting: Setting
+) -> tuple[list[FittedRun], list[TimedFlight], list[str]]:
     """Return the runs as finally fitted, a timing for each peak, and notes."""
     anchors = find_anchors(runs, setting)
     lead = max(zip(anchors, runs, strict=True), key=lambda pair: (pair[0].row is not None, pair[0].weight))
@@ -64,7 +66,9 @@ def named_timings(runs: Sequence[Run], setting: Setting) -> tuple[list[Run], lis
 class _Namer:
     """A namer gives the peaks of one run to the wanted ions, and then names the rest."""
 
-    def __init__(self, run: Run, setting: Setting, anchor: Anchor, lead: tuple[Anchor, Run]) -> None:
+    def __init__(
+        self, run: FittedRun, setting: Setting, anchor: Anchor, lead: tuple[Anchor, FittedRun]
+    ) -> None:
         self.run, self.setting, self.anchor = run, setting, anchor
         self.law = setting.law.drifted(anchor.drift * 1e6)
         held, held_run = (anchor, run) if anchor.wanted else lead
@@ -175,7 +179,7 @@ class _Namer:
         best = peak.candidates[0]
         return best.formula, best.lap if self.law.b_us else int(self.laps[0])
 
-    def _is_other(self, row: int, one: Wanted, sigmas: float) -> bool:
+    def _is_other(self, row: int, one: WantedIon, sigmas: float) -> bool:
         """Tell whether a peak that misses a well-known mass is surely another ion's."""
         tabulated_us = one.ion.mass_sigma_u / one.ion.mass_u / 2 * self.run.peaks.tof_us[row]
         is_known = tabulated_us < _SHAPE_WIDTHS * self.setting.width_us(self.run, row)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unlap.calibration.masses.compare import Timing, formula_of
+from unlap.calibration.masses.compare import TimedFlight, formula_of
 from unlap.config.instrument import Analyzer
 from unlap.laps.candidates import WIDTHS_PER_SIGMA
 from unlap.model.arrays import Floats, number_or_none
@@ -21,11 +21,12 @@ DISTORTED, _DISTORTED_SHAPE = {"saturated", "edge"}, 0.25  # flags that give a p
 _LEAST_SHAPE = 5e-4  # in widths: the fit draws its shape from a table, and is not trusted to less
 _TAIL_ERROR = 0.1  # the share to which a neighbour's fitted tail is known under a peak
 _SKEW_REACH = 1.5  # in widths on either side: where a peak's shape is compared with the model
+_MIN_SKEW_BINS = 2.5  # and at least so far on either side, which gives the five bins that it needs
 _MAX_CHECKED = 100  # so many peaks' shapes are checked in one spectrum, since each is drawn over all of it
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Run:
+class FittedRun:
     """These are the `peaks` of one condition. `correction` is the relative error of its drift correction.
 
     `laps` or else `eject_us` tells the ions' laps. `at_us` and `shape_us` are what the `fit` was made with.
@@ -41,13 +42,13 @@ class Run:
     at_us: tuple[float, ...] = ()
     shape_us: float | None = None
 
-    def fitted(self, spectrum: Spectrum, more_us: Sequence[float] = ()) -> "Run":
+    def fitted(self, spectrum: Spectrum, more_us: Sequence[float] = ()) -> "FittedRun":
         fit = fit_spectrum(spectrum, at_us=[*self.at_us, *more_us], shape_us=self.shape_us)
         return replace(self, peaks=fit.peaks, fit=fit)
 
     def timings(
         self, named: Sequence[tuple[int, str, int]], analyzer: Analyzer, first: int | None
-    ) -> list[Timing]:
+    ) -> list[TimedFlight]:
         """Return a timing for each peak's index, name and lap. Shapes are set against the peak `first`."""
         peaks, rows = self.peaks, [row for row, _, _ in named]
         if self.fit and 0 < len(rows) <= _MAX_CHECKED:
@@ -68,7 +69,7 @@ class Run:
                 name, lap, float(peaks.tof_us[row]), number_or_none(peaks.sigma_ns[row]), self.name
             )
             sigma_ns = flight.sigma_ns or usual_sigma_ns(analyzer)
-            timings.append(Timing(flight, self.time, sigma_ns, shape, float(shared_ns), self.correction))
+            timings.append(TimedFlight(flight, self.time, sigma_ns, shape, float(shared_ns), self.correction))
         return timings
 
 
@@ -107,7 +108,7 @@ def _shifts_ns(fit: SpectrumFit, row: int, baseline: Floats, total: Floats) -> t
     """
     spectrum, peaks = fit.spectrum, fit.peaks
     offsets_ns = (spectrum.tof_us - peaks.tof_us[row]) * 1e3
-    near = np.abs(offsets_ns) <= max(_SKEW_REACH * peaks.fwhm_ns[row], 2.5 * spectrum.bin_ns)
+    near = np.abs(offsets_ns) <= max(_SKEW_REACH * peaks.fwhm_ns[row], _MIN_SKEW_BINS * spectrum.bin_ns)
     own, offsets_ns = fit.component(row)[near], offsets_ns[near]
     if own.size < 5 or not own.any():
         return 0.0, 0.0, 0.0

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unlap.calibration.masses.runs import Run
+from unlap.calibration.masses.runs import FittedRun
 from unlap.config.instrument import MAX_TARGETS
 from unlap.model.errors import InputError
 from unlap.model.formula import Formula, parse_formula
@@ -18,7 +18,7 @@ _REACH_MZ = 5e-4  # and so does an m/z with three decimals
 
 
 @dataclass(frozen=True, slots=True)
-class Wanted:
+class WantedIon:
     """This is an ion that the user named. `place` is its peak's time in us, or its m/z on an m/z axis."""
 
     name: str
@@ -26,7 +26,7 @@ class Wanted:
     place: float | None
     is_reference: bool
 
-    def peak_in(self, run: Run, axis_us: float | None) -> int | None:
+    def peak_in(self, run: FittedRun, axis_us: float | None) -> int | None:
         """Return the index of the peak at `place`. `axis_us` is the time of m/z 1 on an m/z axis."""
         peaks = run.peaks
         if self.place is None or not len(peaks):
@@ -46,12 +46,12 @@ class Wanted:
         return row if abs(peaks.tof_us[row] - tof_us) <= reach_us else None
 
 
-def read_wanted(references: Iterable[str], targets: Iterable[str], nubase: Nubase | None) -> list[Wanted]:
+def read_wanted(references: Iterable[str], targets: Iterable[str], nubase: Nubase | None) -> list[WantedIon]:
     """Return one or two references, and then the targets that are no reference."""
     first = [_read(text, True, nubase) for text in references]
     if not 1 <= len(first) <= 2 or len({one.ion.mz for one in first}) < len(first):
         raise InputError("give one reference, or two of different mass, as in --reference 85Rb,133Cs")
-    wanted: dict[Formula, Wanted] = {}
+    wanted: dict[Formula, WantedIon] = {}
     for one in (*first, *(_read(text, False, nubase) for text in targets)):
         wanted.setdefault(one.ion, one)
     if len(wanted) > MAX_TARGETS:
@@ -59,7 +59,7 @@ def read_wanted(references: Iterable[str], targets: Iterable[str], nubase: Nubas
     return list(wanted.values())
 
 
-def _read(text: str, is_reference: bool, nubase: Nubase | None) -> Wanted:
+def _read(text: str, is_reference: bool, nubase: Nubase | None) -> WantedIon:
     name, at, where = (part.strip() for part in text.partition("@"))
     name, place = nubase.spell(name) if nubase else name, None
     if at:
@@ -69,4 +69,4 @@ def _read(text: str, is_reference: bool, nubase: Nubase | None) -> Wanted:
             place = math.nan
         if not place > 0:
             raise InputError(f"point to a peak as in {name}@22201.03 or {name}@tallest, not {text!r:.80}")
-    return Wanted(name, parse_formula(name), place, is_reference)
+    return WantedIon(name, parse_formula(name), place, is_reference)

@@ -50,7 +50,7 @@ _CLOCK = re.compile(r"[ T_]+(\d\d?)(:\d\d\S*?) ?([AP]M)? ?(Z|UTC|GMT|[-+]\d\d:?\
 
 
 @dataclass(slots=True)
-class Batch:
+class LoggerRows:
     """These are the readings in some lines, and the `problems` of the cells that were passed over."""
 
     readings: list[Readings] = field(default_factory=list)
@@ -82,7 +82,7 @@ class LoggerTable:
         if logger.utc_offset_h:
             self._zone = timezone(timedelta(hours=logger.utc_offset_h))
 
-    def read(self, lines: Iterable[str]) -> Batch:
+    def read(self, lines: Iterable[str]) -> LoggerRows:
         rows = []
         for line in lines:
             self._lines += 1
@@ -95,7 +95,7 @@ class LoggerTable:
                 rows.append((self._lines, [line]))
         return self._batch(rows, "line")
 
-    def read_whole(self, text: str) -> Batch:
+    def read_whole(self, text: str) -> LoggerRows:
         """Read CSV, or JSON with an object for each row. Refuse it if it holds no reading."""
         is_json = re.match(r'\s*(\[\s*[{\]]|\{\s*["}])', text)
         batch = self._read_json(text) if is_json else self.read(text.split("\n"))
@@ -115,7 +115,7 @@ class LoggerTable:
                 f"{self._place}: has no line of headings such as {wanted}; [logger] can name other columns"
             )
 
-    def _read_json(self, text: str) -> Batch:
+    def _read_json(self, text: str) -> LoggerRows:
         try:
             document = json.loads(text)
             objects = document if isinstance(document, list) else [document]
@@ -163,7 +163,7 @@ class LoggerTable:
         self._units = {kind: columns[0][1] for kind, columns in found.items()}
         self._headings = list(cells)
 
-    def _batch(self, rows: Sequence[tuple[int, list[str]]], row_word: str) -> Batch:
+    def _batch(self, rows: Sequence[tuple[int, list[str]]], row_word: str) -> LoggerRows:
         series: dict[tuple[str, AirQuantity], dict[float, float]] = {}
         problems = []
         for number, cells in rows:
@@ -194,7 +194,7 @@ class LoggerTable:
             Readings(chamber=chamber, quantity=quantity, times=list(found), values=list(found.values()))
             for (chamber, quantity), found in series.items()
         ]
-        return Batch(readings, problems)
+        return LoggerRows(readings, problems)
 
     def _take_units(self, row: dict[str, str]) -> None:
         for kind, units in _UNITS.items():

@@ -10,9 +10,9 @@ import numpy as np
 from unlap.config.instrument import MAX_TARGETS, Analyzer, Instrument
 from unlap.config.law_errors import law_covariance, law_sigma, t0_sigma_us
 from unlap.identification.isobars.known import known_peaks, with_known
-from unlap.identification.isobars.options import Setting
-from unlap.identification.isobars.posterior import Observed, reach_of, weigh
-from unlap.identification.isobars.report import Report, is_tie, result_notes
+from unlap.identification.isobars.options import NamingSetting
+from unlap.identification.isobars.posterior import ObservedPeak, reach_of, weigh
+from unlap.identification.isobars.report import NamingReport, is_tie, result_notes
 from unlap.identification.isobars.result import Identification
 from unlap.identification.isobars.species import library
 from unlap.model.arguments import checked
@@ -90,7 +90,9 @@ def identify(
 
     offset_sigma = math.sqrt(law_covariance(analyzer)[0, 0]) / (analyzer.b_us or 1) or _OFFSET_SIGMA_LAPS
     lap_sigma = analyzer.lap_sigma_ppm * 1e-6 / 2
-    setting = Setting(analyzer.law, laps, lap_sigma, offset_sigma, analyzer.mz_range, ions, list(written))
+    setting = NamingSetting(
+        analyzer.law, laps, lap_sigma, offset_sigma, analyzer.mz_range, ions, list(written)
+    )
     named = known_peaks(found, setting, {_parse(text, nubase): at for text, at in known_us.items()})
     tallest = int(np.argmax(np.nan_to_num(found.intensity)))
     limit = drift_ppm * 1e-6 + _LAW_SIGMAS * _calibration_sigma(analyzer, found.tof_us[tallest], laps)
@@ -103,7 +105,7 @@ def identify(
         )
     observed = _observe(found, analyzer, setting, next(iter(named), tallest), reach)
     posterior = weigh(observed, limit, reach)
-    report = Report(setting, spellings, found, observed, posterior)
+    report = NamingReport(setting, spellings, found, observed, posterior)
     if named:
         report, doubts = with_known(report, named, limit, reach)
         notes += doubts
@@ -173,7 +175,9 @@ def _calibration_sigma(analyzer: Analyzer, tof_us: float, laps: int) -> float:
     return min((analyzer.scale_sigma_ppm or 0.0) / 2, MAX_DRIFT_PPM) * 1e-6
 
 
-def _observe(found: Peaks, analyzer: Analyzer, setting: Setting, anchor: int, reach: float) -> list[Observed]:
+def _observe(
+    found: Peaks, analyzer: Analyzer, setting: NamingSetting, anchor: int, reach: float
+) -> list[ObservedPeak]:
     flight_ns, mz = (found.tof_us - analyzer.t0_us) * 1e3, analyzer.law.mz(found.tof_us, setting.laps)
     width_ns = np.where(found.fwhm_ns > 0, found.fwhm_ns, analyzer.peak_fwhm_ns)
     sigma = np.where(found.sigma_ns > 0, found.sigma_ns, _UNSTATED_SIGMA_SHARE * width_ns) / flight_ns
@@ -181,4 +185,4 @@ def _observe(found: Peaks, analyzer: Analyzer, setting: Setting, anchor: int, re
     lever = t0_sigma_us(analyzer, flight_ns[anchor] * 1e-3) * 1e3 * (1 / flight_ns - 1 / flight_ns[anchor])
     scatter = np.hypot(np.hypot(analyzer.timing_sigma_ns, _SHAPE_SHARE * width_ns) / flight_ns, lever)
     columns = zip(mz.tolist(), sigma.tolist(), scatter.tolist(), found.tof_us.tolist(), strict=True)
-    return [Observed(m, s, wide, setting.options(tof_us, reach)) for m, s, wide, tof_us in columns]
+    return [ObservedPeak(m, s, wide, setting.options(tof_us, reach)) for m, s, wide, tof_us in columns]

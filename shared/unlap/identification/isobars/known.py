@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from unlap.identification.isobars.options import Setting
+from unlap.identification.isobars.options import NamingSetting
 from unlap.identification.isobars.posterior import weigh
-from unlap.identification.isobars.report import Report
+from unlap.identification.isobars.report import NamingReport
 from unlap.model.errors import InputError
 from unlap.model.formula import Formula, parse_formula
 from unlap.model.notes import Note
@@ -19,7 +19,9 @@ _REFUTED = 0.02  # a name that keeps less of its probability, though it is expec
 _CLASH_SIGMAS = 8.0  # two known peaks that disagree by more cannot both be right
 
 
-def known_peaks(found: Peaks, setting: Setting, known: dict[Formula, float | None]) -> dict[int, Formula]:
+def known_peaks(
+    found: Peaks, setting: NamingSetting, known: dict[Formula, float | None]
+) -> dict[int, Formula]:
     """Return the ion of each peak that the user named. A time must lie within a width of its peak."""
     named: dict[int, Formula] = {}
     for ion, tof_us in known.items():
@@ -44,8 +46,8 @@ def known_peaks(found: Peaks, setting: Setting, known: dict[Formula, float | Non
 
 
 def with_known(
-    free: Report, named: dict[int, Formula], limit: float, reach: float
-) -> tuple[Report, list[Note]]:
+    free: NamingReport, named: dict[int, Formula], limit: float, reach: float
+) -> tuple[NamingReport, list[Note]]:
     """Hold the known peaks, unless the spectrum by itself speaks against them."""
     observed, doubts = list(free.observed), []
     for at, ion in named.items():

@@ -37,7 +37,7 @@ class Options:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Setting:
+class NamingSetting:
     """The analyzer and the candidates. `offset_sigma` is the uncertainty of a / b, in laps."""
 
     law: FlightLaw

@@ -48,7 +48,7 @@ def reach_of(limit: float) -> float:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Observed:
+class ObservedPeak:
     """A peak with its options. Its counting error and timing scatter are shares of its flight time."""
 
     mz: float
@@ -66,7 +66,7 @@ class Observed:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Posterior:
+class NamingPosterior:
     """For each peak, each option's probability. What they lack of 1 is that of none of them.
 
     `drift` and `mass` are the nodes of the sum within the limit and their probabilities, and `mix` has the
@@ -120,7 +120,7 @@ class _Grid:
 class _Likelihood:
     """One peak's likelihood against the drift. In each case it is `mix` times the rows of `densities`."""
 
-    def __init__(self, peak: Observed, coarse: _Grid, reach: float) -> None:
+    def __init__(self, peak: ObservedPeak, coarse: _Grid, reach: float) -> None:
         self.peak, self.coarse, options = peak, coarse, peak.options
         anywhere = _ANYWHERE_PER_U * 2 * peak.mz  # dm/m is twice dt/t
         weights = np.bincount(options.group, options.weight, _MEAN_MIX.size)
@@ -140,7 +140,7 @@ class _Likelihood:
         return rows
 
 
-def weigh(peaks: list[Observed], limit: float, reach: float) -> Posterior:
+def weigh(peaks: list[ObservedPeak], limit: float, reach: float) -> NamingPosterior:
     """Return the posterior for drifts up to `limit`. A known peak fixes the drift, wherever that lies."""
     span = (-reach, reach)
     if known := [peak for peak in peaks if peak.is_known]:
@@ -170,7 +170,7 @@ def weigh(peaks: list[Observed], limit: float, reach: float) -> Posterior:
     inside = np.flatnonzero(~far)[np.argsort(nodes[~far])]
     mix = by_case[:, inside].T @ _MIX / np.maximum(mass[inside, None], 1e-300)
     far_drift, lost_mass = float(nodes[np.argmax(mass * far)]), float(np.exp(lost - log_total).sum())
-    return Posterior(
+    return NamingPosterior(
         probabilities, nodes[inside], mass[inside], mix, float(mass[far].sum()), far_drift, lost_mass
     )
 
@@ -209,7 +209,7 @@ def _log(values: Floats) -> Floats:
     return np.log(np.maximum(values, 1e-30))
 
 
-def likeliest_at(peak: Observed, drift: float, drift_sigma: float, mix: Floats) -> int | None:
+def likeliest_at(peak: ObservedPeak, drift: float, drift_sigma: float, mix: Floats) -> int | None:
     """Return the peak's likeliest option at that drift, or None if it is likelier none of them.
 
     `mix` has the factor on each group.

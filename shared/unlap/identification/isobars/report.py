@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from unlap.identification.isobars.options import Setting
-from unlap.identification.isobars.posterior import Observed, Posterior, likeliest_at
+from unlap.identification.isobars.options import NamingSetting
+from unlap.identification.isobars.posterior import NamingPosterior, ObservedPeak, likeliest_at
 from unlap.identification.isobars.result import Candidate, NamedPeak, NameStatus, Pattern
 from unlap.model.arrays import Floats, number_or_none
 from unlap.model.formula import KEV_PER_U, Formula, parse_formula
@@ -15,21 +15,21 @@ from unlap.model.notes import Note
 from unlap.model.spectrum import Peaks
 
 NAMED, LIKELY = 0.9, 0.7  # the probabilities from which a peak has each status
-_LEAST_CANDIDATE, _MAX_CANDIDATES = 1e-3, 12
-_LEAST_PATTERN, _MAX_PATTERNS = 0.02, 8
+_LEAST_CANDIDATE, _MAX_CANDIDATES = 1e-3, 12  # the least probability and most names listed for a peak
+_LEAST_PATTERN, _MAX_PATTERNS = 0.02, 8  # the same for the listed namings of all peaks together
 _HUMP_SIGMAS, _LEAST_HUMP, _MAX_HUMPS = 4.0, 0.003, 30  # a hump's half width, least probability and number
 _RIVAL = 0.1  # a reason names the candidates with this share of the likeliest one's probability
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Report:
+class NamingReport:
     """`written` has the expected species as the user wrote them."""
 
-    setting: Setting
+    setting: NamingSetting
     written: list[str]
     found: Peaks
-    observed: list[Observed]
-    posterior: Posterior
+    observed: list[ObservedPeak]
+    posterior: NamingPosterior
 
     def _ion(self, peak: int, option: int) -> tuple[str, Formula, bool]:
         """Return an option's spelling, its ion, and whether its mass is an extrapolation."""

@@ -161,11 +161,7 @@ def _with_mass(result: Accumulated, stages: Sequence[Stage], scale: _Scale, tof_
     for stage in stages[:-1]:
         with suppress(InputError):  # it had no peak yet
             progress.append(scale.weigh(stage, tof_us, placed=True)[1])
-    own = [
-        note
-        for note in notes
-        if code_of(note) in ("error_assumed", "peak_doubtful") or note.startswith(scale.ion)
-    ]
+    own = [note for note in notes if code_of(note) in ("error_assumed", "peak_doubtful", "mass_differs")]
     return _noted(replace(result, mass=mass, progress=(*progress, now)), own)
 
 

@@ -15,6 +15,8 @@ from unlap.quantify.interpolation import mean_where
 # These are chosen. A blank fails if it is above the last few by so many standard deviations and this share.
 _RUNS, _SIGMAS, _RISE = 6, 5.0, 0.5
 _PLAIN_SAMPLE = 0.3  # of the standard: a sample that is weaker may itself be as good as a blank
+_ALIKE = 0.1  # a blank this near to the sample, in the logarithm, is alike; more noise cannot show that
+_LOST_SHARE = 0.1  # a gas that has fallen below this share of the last blank's has gone
 
 
 def judge_blank(
@@ -48,8 +50,8 @@ def judge_blank(
     if lost := _lost(run, signals, past, free):
         return verdict("no peaks", f"It shows nothing of {in_words(lost)}, which it contains.", lost)
     high = share > limit
-    alike = np.abs(np.log(of_sample)) < 0.1 + 4 * noise
-    plain = (noise < 0.1) & (high if past else of_standard > _PLAIN_SAMPLE)
+    alike = np.abs(np.log(of_sample)) < _ALIKE + 4 * noise
+    plain = (noise < _ALIKE) & (high if past else of_standard > _PLAIN_SAMPLE)
     if (plain & alike).any() and (alike | np.isnan(of_sample)).all():
         gases = _named(names, plain)
         return verdict("air", f"It reads like the sample in {in_words(gases)}.", gases)
@@ -85,7 +87,7 @@ def _lost(run: Check, signals: Signals, past: Sequence[Check], free: Sequence[st
     held = [name for name in signals.names if name not in free]
     if not past or (signals.value > 0).any():
         return []
-    return held if (log_ratios(held, run, past[-1]) < np.log(0.1)).any() else []
+    return held if (log_ratios(held, run, past[-1]) < np.log(_LOST_SHARE)).any() else []
 
 
 def _named(names: Sequence[str], which: Bools) -> list[str]:

@@ -22,6 +22,10 @@ _FEW_STEPS = 6  # a variance that is learnt from so many steps is doubled, since
 _LEAK_SIGMAS, _BOTH_SIGMAS = 3.0, 5.5  # of air in the standard: in the change and the contrast, and in both
 _SAMPLE_SPREAD = 0.03  # how much the sample is taken to vary, with the weight of one run
 _PLAIN_CONTRAST = 0.05  # a standard that differs by less from the sample cannot be told from it
+_LEFT_CONTRAST = 0.2  # a standard that keeps less than this share of its contrast reads as the sample
+_STILL_CLEAN = 0.85  # a run from which the change is this share of the whole was still clean
+_AS_PLAIN = 0.9  # a leak that shows with this share of the best significance shows as plainly
+_AIR_SPREAD, _MAX_AIR_SHARE = 0.15, 1.3  # the air itself varies by this share, so a mixture may exceed 1
 _OWN_SHARE = 0.1  # of the gases' common drift, in variance, which each is taken to have of its own at least
 _TINY = 1e-8  # keeps a variance above 0 where signals state no error and do not scatter
 
@@ -83,22 +87,23 @@ class Comparison:
         The older runs are asked too, since air that has crept in has brought the newer ones near the sample.
         """
         noise, last = np.sqrt(self._contrast_noise), len(self.past) - 1
-        widest = np.fmax.reduce(np.abs(self._contrasts))
-        if (np.abs(self.contrast) > np.maximum(0.2 * widest, self.tolerance + 4 * noise)).any():
+        widest, least = np.fmax.reduce(np.abs(self._contrasts)), self.tolerance + 4 * noise
+        if (np.abs(self.contrast) > np.maximum(_LEFT_CONTRAST * widest, least)).any():
             return None
         for i in (last, *range(self._since_step, last)):
             usual, spread = self._usual_contrast(i + 1)
             known = np.isfinite(usual + self.contrast)
-            alike = np.abs(self.contrast) <= np.maximum(0.2 * np.abs(usual), self.tolerance + 4 * noise)
+            alike = np.abs(self.contrast) <= np.maximum(_LEFT_CONTRAST * np.abs(usual), least)
             plain = known & (np.abs(usual) > _PLAIN_CONTRAST + 5 * noise)
             plain &= (i == last) | (usual**2 > _LEAK_SIGMAS**2 * spread)
             if not (alike[known].all() and plain.any()):
                 continue
             way = mean_where((self._changes / usual)[self._since_step :, plain], 1)  # 1 is all the way to air
-            if i == last and (did_before or way[-1] > 0.8):
+            if i == last and (did_before or way[-1] > 1 - _LEFT_CONTRAST):
                 return last
             if way[i - self._since_step] > 0.5:
-                return self._since_step + int(np.flatnonzero(way > 0.85 * way[i - self._since_step])[-1])
+                clean = np.flatnonzero(way > _STILL_CLEAN * way[i - self._since_step])
+                return self._since_step + int(clean[-1])
         return None
 
     def sample_moved_along(self) -> float:
@@ -150,7 +155,7 @@ class Comparison:
         if not found:
             return None
         best = max(one.sigmas for one in found.values())
-        clean = max(i for i, one in found.items() if one.sigmas > 0.9 * best)
+        clean = max(i for i, one in found.items() if one.sigmas > _AS_PLAIN * best)
         return clean, found[clean].share
 
     def _learn(self, steps: Floats, widening: float) -> tuple[Floats, float]:
@@ -213,6 +218,6 @@ def _fit(change: Floats, toward: Floats, own: Floats, common: float) -> Mixture:
         return Mixture(0.0, 0.0, False)
     share = product(toward, change, 1 / own) / information
     residual = change - share * toward
-    chi2 = product(residual, residual, 1 / (own + (0.15 * share * toward) ** 2))  # the air itself varies
-    fits = 0 < share < 1.3 and not beyond_chance(chi2, max(change.size - 1, 1))
+    chi2 = product(residual, residual, 1 / (own + (_AIR_SPREAD * share * toward) ** 2))
+    fits = 0 < share < _MAX_AIR_SHARE and not beyond_chance(chi2, max(change.size - 1, 1))
     return Mixture(share, share * information**0.5, fits)

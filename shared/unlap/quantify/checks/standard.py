@@ -22,6 +22,7 @@ _SHORT_HISTORY = 4  # with fewer runs the drift is not known, so a change that n
 _TRACE = np.log(20)  # so much less than in the sample is what the source or a leak gives by itself
 _WILD = np.log(1.5)  # a second run that is this far from the first is not taken for drift
 _SOURCE_STEP = np.log(1.2)  # a change of the internal standard's own signal that counts as a step
+_TOWARD_AIR = 0.75  # a run has turned to air if its end is within this chosen share of its start's distance
 
 
 def judge_standard(
@@ -160,7 +161,7 @@ def _turned_to_sample(run: Check, signals: Signals, names: Sequence[str], tolera
         sigma = max(scatter(share), float(np.median(error))) * np.sqrt(1 / first + 1 / rest)
         plain = np.abs(tail - head) > np.maximum(6 * sigma, 4 * tolerance)
         matters = np.abs(tail - head) * rest / share.size > tolerance / 2
-        if (plain & matters & (np.abs(tail - air) < 0.75 * np.abs(head - air))).any():
+        if (plain & matters & (np.abs(tail - air) < _TOWARD_AIR * np.abs(head - air))).any():
             turned.append(name)
     return turned
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from unlap.model.arrays import Floats
 from unlap.quantify.flux.bends import Kappa
-from unlap.quantify.flux.events import Rival, find_events
+from unlap.quantify.flux.events import RivalEvent, find_events
 from unlap.quantify.flux.faults import frozen_points
 from unlap.quantify.flux.noise import (
     DENSE,
@@ -20,11 +20,21 @@ from unlap.quantify.flux.noise import (
 )
 from unlap.quantify.flux.result import ClosureFit, Fit, Step
 from unlap.quantify.flux.sensitivity import SensitivityError
-from unlap.quantify.flux.shape import MAX_BEND, USUAL_BEND, Shape, Solution, fit_at, fit_curve, fit_line, scan
+from unlap.quantify.flux.shape import (
+    MAX_BEND,
+    USUAL_BEND,
+    RiseShape,
+    Solution,
+    fit_at,
+    fit_curve,
+    fit_line,
+    scan,
+)
 
 _BENDS = (0.0, 4.0)  # the chosen range under `saturating`
 _HINTED_ODDS = 0.1  # where the model is prescribed, a less likely event leaves the textbook sigma alone
 _LEAST_BEND = 1e-3  # less than this changes no slope by 0.1%, and counts as a line
+_AT_BOUND = 0.99  # a bend above this share of MAX_BEND was stopped by that bound, and is no estimate
 _UNSEEN_BENDS = np.linspace(0, 2.5, 41) ** 2
 _BENT = 0.05  # a line's sigma takes in a bend that noise would give less often than this
 _PLAIN = 1e-3  # a flag names a fault that noise would give less often than this
@@ -51,7 +61,7 @@ class _Closure:
     line: Solution  # with the same events
     noise: Noise
     precision: float
-    rivals: list[Rival]
+    rivals: list[RivalEvent]
 
     def doubt(self, slope: float, least_odds: float, bend: float | None) -> float:
         """Return the variance that the rivals with those odds add to a slope. A `bend` holds for all."""
@@ -112,7 +122,7 @@ def fit_closure(
     stated = np.full(at.size, precision / span) if precision else None
     if noise is not None and np.all(noise[at] > 0):
         stated = noise[at] / span
-    closure = _examine(x, y, Shape(~frozen), stated, precision / span if precision else None)
+    closure = _examine(x, y, RiseShape(~frozen), stated, precision / span if precision else None)
     expected = kappa and _as_expected(closure, kappa.value * length_s, kappa.sigma * length_s)
     chosen, sigma, shared = _choose(closure, fit, expected)
     bend = expected.solution.shape.bend if expected and fit != "saturating" else None
@@ -159,7 +169,9 @@ def shared_start(fits: Iterable[ClosureFit]) -> float:
     return max(known, key=lambda fit: abs(fit.value) / fit.detection_limit).start_s if known else 0.0
 
 
-def _examine(x: Floats, y: Floats, shape: Shape, stated: Floats | None, precision: float | None) -> _Closure:
+def _examine(
+    x: Floats, y: Floats, shape: RiseShape, stated: Floats | None, precision: float | None
+) -> _Closure:
     curve, rivals = find_events(x, y, shape, stated)
     # A step that fades is no bend of the rise, so the line sees it as one that stays.
     fading, staying = curve.shape.columns(x, np.array([curve.shape.bend, 0.0]))[:, 2:]
@@ -192,7 +204,7 @@ def _by_kappa_max(closure: _Closure) -> tuple[Solution, float]:
     """Take the curve where 0 < k < |linear flux| / (least detectable flux * length), and else the line."""
     curve, line, noise = closure.curve, closure.line, closure.noise
     length = 1 - curve.shape.start
-    if 0 < curve.shape.bend < min(abs(line.slope) / closure.precision, 0.99 * MAX_BEND / length):
+    if 0 < curve.shape.bend < min(abs(line.slope) / closure.precision, _AT_BOUND * MAX_BEND / length):
         return curve, noise.sigma(curve.gains()[1])
     # The rise may bend although the rule takes the line, so each bend counts by how well it fits.
     bends = np.append(_UNSEEN_BENDS, curve.shape.bend)
@@ -229,7 +241,7 @@ def _as_expected(closure: _Closure, bend: float, error: float) -> _Expected | No
 
 def _as_told(closure: _Closure, fit: Fit) -> tuple[Solution, float, float]:
     """Fit all points. Where they show that this is the wrong model, sigma holds the difference."""
-    x, y, everything = closure.x, closure.y, Shape(np.ones(closure.x.size, bool))
+    x, y, everything = closure.x, closure.y, RiseShape(np.ones(closure.x.size, bool))
     chosen = fit_line(x, y, everything) if fit == "linear" else fit_curve(x, y, everything, *_BENDS)
     bent = closure.bent(_BENT)
     better, gains = closure.curve if bent or fit != "linear" else closure.line, chosen.gains()[1]
@@ -242,7 +254,7 @@ def _as_told(closure: _Closure, fit: Fit) -> tuple[Solution, float, float]:
     return chosen, learn_noise(chosen, closure.stated).sigma(gains), 0.0
 
 
-def _disturbed(shape: Shape) -> bool:
+def _disturbed(shape: RiseShape) -> bool:
     return bool(shape.steps or shape.start or not shape.kept.all())
 
 

@@ -19,7 +19,7 @@ from unlap.quantify.flux.noise import (
 from unlap.quantify.flux.shape import (
     MAX_BEND,
     USUAL_BEND,
-    Shape,
+    RiseShape,
     Solution,
     fit_bend,
     fit_curve,
@@ -36,14 +36,16 @@ _LATEST_START = 0.75  # of the closure's length
 _BENDS = np.sinh(np.linspace(0, np.arcsinh(MAX_BEND), 16))
 
 
-class Rival(NamedTuple):
+class RivalEvent(NamedTuple):
     """A rival explains the points by another event. `odds` compare it with the explanation that was taken."""
 
     solution: Solution
     odds: float
 
 
-def find_events(x: Floats, y: Floats, shape: Shape, stated: Floats | None) -> tuple[Solution, list[Rival]]:
+def find_events(
+    x: Floats, y: Floats, shape: RiseShape, stated: Floats | None
+) -> tuple[Solution, list[RivalEvent]]:
     """Return the curve with those events that the points plainly show, and its rivals.
 
     The event that explains most is added in turn. One may hide behind the next, so the search goes on past
@@ -54,7 +56,7 @@ def find_events(x: Floats, y: Floats, shape: Shape, stated: Floats | None) -> tu
     if np.unique(x[shape.kept]).size < 4:
         return fit_line(x, y, shape), []
     plain = last = fit_curve(x, y, shape)
-    rivals: list[Rival] = []
+    rivals: list[RivalEvent] = []
     for _ in range(_MAX_EVENTS):
         if not (trials := sorted(_with_one_more(x, y, last.shape), key=lambda trial: trial.squares)):
             break
@@ -62,7 +64,9 @@ def find_events(x: Floats, y: Floats, shape: Shape, stated: Floats | None) -> tu
         # Of four points, one can always be blamed.
         if best.freedom > 0 and last.residual.size > 4 and _is_plain(last, best, stated, noise):
             worse = [(trial.squares - best.squares) / noise.point_variance for trial in trials[1:]]
-            rivals = [Rival(trial, 1 / noise.odds(by)) for trial, by in zip(trials[1:], worse, strict=True)]
+            rivals = [
+                RivalEvent(trial, 1 / noise.odds(by)) for trial, by in zip(trials[1:], worse, strict=True)
+            ]
             plain = last = best
             continue
         if last is plain:
@@ -75,7 +79,7 @@ def find_events(x: Floats, y: Floats, shape: Shape, stated: Floats | None) -> tu
     return plain, rivals + _other_steps(x, y, plain, stated)
 
 
-def _other_steps(x: Floats, y: Floats, taken: Solution, stated: Floats | None) -> list[Rival]:
+def _other_steps(x: Floats, y: Floats, taken: Solution, stated: Floats | None) -> list[RivalEvent]:
     """Return the other reading of a bubble: that it fades if it was taken to stay, and the reverse.
 
     A first point that lies too low may be one from before a bubble, which would then fade unseen.
@@ -85,15 +89,15 @@ def _other_steps(x: Floats, y: Floats, taken: Solution, stated: Floats | None) -
         other = fit_bend(x, y, replace(shape, steps_fade=not shape.steps_fade))
         noise = learn_noise(taken, stated)
         rivals.append(
-            Rival(other, 1 / noise.odds(max(other.squares - taken.squares, 0) / noise.point_variance))
+            RivalEvent(other, 1 / noise.odds(max(other.squares - taken.squares, 0) / noise.point_variance))
         )
     if x.size < DENSE and not shape.kept[0] and y[0] < y[shape.kept][0]:
         early = replace(shape, kept=np.r_[True, shape.kept[1:]], steps=(*shape.steps, float(x[:2].mean())))
-        rivals.append(Rival(fit_bend(x, y, replace(early, steps_fade=True)), 1.0))
+        rivals.append(RivalEvent(fit_bend(x, y, replace(early, steps_fade=True)), 1.0))
     return rivals
 
 
-def _rival(x: Floats, y: Floats, taken: Solution, trial: Solution, stated: Floats | None) -> Rival:
+def _rival(x: Floats, y: Floats, taken: Solution, trial: Solution, stated: Floats | None) -> RivalEvent:
     """Weigh an event that is not plain. It gains where it explains away a sharp bend that the points need."""
     noise, variance = learn_noise(trial, stated), learn_noise(taken, stated).point_variance
     needed = min(
@@ -101,7 +105,7 @@ def _rival(x: Floats, y: Floats, taken: Solution, trial: Solution, stated: Float
     )
     prior = _EVENT_ODDS * float(np.exp(needed - trial.shape.bend / USUAL_BEND))
     worse = max(trial.squares - taken.squares, 0) / variance
-    return Rival(trial, prior * noise.odds(_gain(taken, trial, stated, noise)) / noise.odds(worse))
+    return RivalEvent(trial, prior * noise.odds(_gain(taken, trial, stated, noise)) / noise.odds(worse))
 
 
 def _gain(before: Solution, after: Solution, stated: Floats | None, noise: Noise) -> float:
@@ -121,7 +125,7 @@ def _is_plain(before: Solution, after: Solution, stated: Floats | None, noise: N
     return _gain(before, after, stated, noise) > noise.sigmas(_FALSE_EVENT / before.residual.size) ** 2
 
 
-def _with_one_more(x: Floats, y: Floats, shape: Shape) -> Iterator[Solution]:
+def _with_one_more(x: Floats, y: Floats, shape: RiseShape) -> Iterator[Solution]:
     """Yield the best fit with one more bad point, with one more step, and with a late start."""
     if shape.line_freedom < 2 or np.unique(x[shape.kept]).size < 4:
         return
@@ -147,11 +151,11 @@ def _with_one_more(x: Floats, y: Floats, shape: Shape) -> Iterator[Solution]:
         yield fit_curve(x, y, _with_start(x, y, shape))
 
 
-def _refit_start(x: Floats, y: Floats, shape: Shape) -> Shape:
+def _refit_start(x: Floats, y: Floats, shape: RiseShape) -> RiseShape:
     return _with_start(x, y, shape) if shape.start > 0 else shape
 
 
-def _with_start(x: Floats, y: Floats, shape: Shape) -> Shape:
+def _with_start(x: Floats, y: Floats, shape: RiseShape) -> RiseShape:
     """Seek the start on ever finer grids, between the first point and the last but two."""
     x, y, bends = x[shape.kept], y[shape.kept], _BENDS
     fixed = np.linalg.qr(np.array([x**0, *(x >= at for at in shape.steps)]).T)[0]
@@ -167,7 +171,7 @@ def _with_start(x: Floats, y: Floats, shape: Shape) -> Shape:
     return replace(shape, start=float(starts[best]))
 
 
-def _with_jumps(x: Floats, y: Floats, shape: Shape) -> Shape:
+def _with_jumps(x: Floats, y: Floats, shape: RiseShape) -> RiseShape:
     """Leave out the points within each sudden change, and make it a step if the level does not come back.
 
     A bubble takes a while to mix, and a spike may last several points, so neither is one point's fault.

@@ -18,6 +18,8 @@ _CLIP_SIGMAS = 4.0  # a chosen limit, which takes under 0.1% off the scatter of 
 _DOUBT = 0.01  # the stated noise is doubted where it would leave such residuals less often than this
 _MIN_FOR_MEMORY = 12  # fewer points cannot show whether their errors are correlated
 _MAX_LOG_ODDS = 100.0  # keeps sums of odds finite
+_SHORTEST_MEMORY = 0.7  # in points: the chosen start of the grid, below which a wander looks white
+_WANDERS = np.geomspace(0.1, 1000, 9)  # the chosen grid of a wander's variance over that of the white noise
 _WHITE_ODDS = 3.0  # the chosen prior odds of independent errors against correlated ones, short of DENSE
 
 
@@ -102,9 +104,9 @@ def learn_noise(solution: Solution, stated: Floats | None) -> Noise:
 @lru_cache(maxsize=8)
 def _spectra(points: int) -> Floats:
     """Return the spectra to choose from: white noise, alone and with a wander of any memory and size."""
-    memory = np.exp(-1 / np.geomspace(0.7, points / 2, 7))[:, None, None]
+    memory = np.exp(-1 / np.geomspace(_SHORTEST_MEMORY, points / 2, 7))[:, None, None]
     wander = (1 - memory**2) / (1 - 2 * memory * np.cos(np.pi * np.arange(points) / points) + memory**2)
-    mixed = 1 + np.geomspace(0.1, 1000, 9)[:, None] * wander
+    mixed = 1 + _WANDERS[:, None] * wander
     return np.vstack([np.ones(points), mixed.reshape(-1, points)])
 
 

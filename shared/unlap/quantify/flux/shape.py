@@ -24,7 +24,7 @@ def rise(x: Floats, bend: Floats | float) -> Floats:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Shape:
+class RiseShape:
     """A shape holds what least squares cannot solve for directly, and which points count."""
 
     kept: Bools
@@ -52,7 +52,7 @@ class Shape:
 class Solution:
     """A solution is a shape with its least squares. Its arrays cover only the points that are kept."""
 
-    shape: Shape
+    shape: RiseShape
     sizes: Floats  # the level, the slope at the start, and each step
     residual: Floats
     tangents: Floats  # the curve's derivative by each size, and by the start and bend where they were fitted
@@ -74,7 +74,7 @@ class Solution:
         return np.asarray(np.linalg.pinv(self.tangents.T), float)
 
 
-def scan(x: Floats, y: Floats, shape: Shape, bends: Floats) -> tuple[Floats, Floats]:
+def scan(x: Floats, y: Floats, shape: RiseShape, bends: Floats) -> tuple[Floats, Floats]:
     """Return the sizes and the residuals for each of the bends."""
     columns, y = shape.columns(x[shape.kept], bends), y[shape.kept]
     normal = columns @ columns.transpose(0, 2, 1)
@@ -83,24 +83,24 @@ def scan(x: Floats, y: Floats, shape: Shape, bends: Floats) -> tuple[Floats, Flo
     return sizes[..., 0], y - (sizes * columns).sum(axis=1)
 
 
-def fit_line(x: Floats, y: Floats, shape: Shape) -> Solution:
+def fit_line(x: Floats, y: Floats, shape: RiseShape) -> Solution:
     return _solution(x, y, replace(shape, bend=0.0, steps_fade=False), bent=False)
 
 
-def fit_at(x: Floats, y: Floats, shape: Shape, bend: float) -> tuple[Solution, Floats]:
+def fit_at(x: Floats, y: Floats, shape: RiseShape, bend: float) -> tuple[Solution, Floats]:
     """Fit with a given bend. Also return the curve's derivative by that bend."""
     solution = _solution(x, y, replace(shape, bend=bend), bent=False)
     less, more = shape.columns(x[shape.kept], bend + np.array([-_BEND_STEP, _BEND_STEP]))
     return solution, solution.sizes @ (more - less) / (2 * _BEND_STEP)
 
 
-def fit_curve(x: Floats, y: Floats, shape: Shape, low: float = 0.0, high: float = MAX_BEND) -> Solution:
+def fit_curve(x: Floats, y: Floats, shape: RiseShape, low: float = 0.0, high: float = MAX_BEND) -> Solution:
     """Fit the bend too, with steps that stay or that fade, whichever fits better."""
     shapes = [replace(shape, steps_fade=fade) for fade in ((False, True) if shape.steps else (False,))]
     return min((fit_bend(x, y, one, low, high) for one in shapes), key=lambda solution: solution.squares)
 
 
-def fit_bend(x: Floats, y: Floats, shape: Shape, low: float = 0.0, high: float = MAX_BEND) -> Solution:
+def fit_bend(x: Floats, y: Floats, shape: RiseShape, low: float = 0.0, high: float = MAX_BEND) -> Solution:
     """Seek the bend on ever finer grids. Where there are too few points for that, fit the line."""
     if shape.line_freedom < 1 or np.unique(x[shape.kept]).size < 3:
         return fit_line(x, y, shape)
@@ -112,7 +112,7 @@ def fit_bend(x: Floats, y: Floats, shape: Shape, low: float = 0.0, high: float =
     return _solution(x, y, replace(shape, bend=float(np.sinh(grid[best]))), bent=True)
 
 
-def _solution(x: Floats, y: Floats, shape: Shape, bent: bool) -> Solution:
+def _solution(x: Floats, y: Floats, shape: RiseShape, bent: bool) -> Solution:
     x, y = x[shape.kept], y[shape.kept]
     less, columns, more = shape.columns(x, shape.bend + np.array([-_BEND_STEP, 0, _BEND_STEP]))
     sizes = np.linalg.lstsq(columns.T, y, rcond=None)[0]

@@ -37,6 +37,8 @@ _FOOT_SHARE, _UNSEEN_TAIL = 0.0014, 0.02  # if the cycles end within 3 sigmas, s
 _CORE_SIGMAS = 2.5  # a condition must be clear for so long on either side of the apex
 _BLIND_STEPS = 2  # a longer gap may hide a whole peak
 _MIN_CYCLES = 5  # a Gaussian on a line has five parameters
+_MEDIAN_CHI2 = 0.455  # the median of chi-square with one degree of freedom
+_FLANK = (0.1, 0.8)  # a cycle between these chosen shares of the top lies on a flank
 _TOP, _MIN_TOP, _FLAT_SHARE = 0.93, 4, 0.65
 """A top is flat if 4 cycles lie above 93% of it, and are 65% of those above half. A Gaussian has 32%."""
 
@@ -90,8 +92,8 @@ class _Trace:
             return stated
         counted = (self.limit == np.rint(self.limit)) & (self.values == np.rint(self.values)).all(axis=0)
         scatter = np.zeros(values.shape[1])
-        if len(values) > 2:  # the median of a squared second difference is 0.455 * 6 variances
-            scatter = np.median(np.diff(values, 2, axis=0) ** 2, axis=0) / 2.73
+        if len(values) > 2:  # a second difference has 6 times the variance of a value
+            scatter = np.median(np.diff(values, 2, axis=0) ** 2, axis=0) / (6 * _MEDIAN_CHI2)
         unknown = np.where(counted, values.clip(0), np.maximum(scatter, self.limit**2 / 12))
         return np.where(np.isnan(stated), unknown, stated)
 
@@ -266,7 +268,7 @@ def _gaps(time: Floats, window: tuple[float, float], step: float) -> list[tuple[
 def _is_flat(values: Floats) -> Bools:
     """Tell which conditions' peaks have a flat top between sloping flanks, as a clipped detector gives."""
     height = (values - values.min(axis=0)) / np.ptp(values, axis=0)
-    top, sloping = (height > _TOP).sum(axis=0), ((height > 0.1) & (height < 0.8)).sum(axis=0) >= 2
+    top, sloping = (height > _TOP).sum(axis=0), ((height > _FLANK[0]) & (height < _FLANK[1])).sum(axis=0) >= 2
     equal = ((height == 1).sum(axis=0) >= 3) & (values.max(axis=0) > PLAIN_SIGMAS**3)
     return np.asarray(
         sloping & (equal | (top >= np.maximum(_MIN_TOP, _FLAT_SHARE * (height > 0.5).sum(axis=0))))

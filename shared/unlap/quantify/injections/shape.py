@@ -20,6 +20,7 @@ _CLEAR_OF_TAIL = 4.5  # but before this, it may lie on a tail
 _MIN_SIDE = 3  # cycles that the baseline takes on each side, if there are so many
 _CENTRES, _WIDTHS, _REFINEMENTS, _FILLINGS = 48, 5, 4, 8  # the search's grid, and its iterations
 _SETTLED = 0.1  # after a step of so many sigmas, the next would be about a tenth of that
+_MAX_SHIFT, _MAX_WIDENING = 0.7, 0.3  # in sigmas: chosen bounds on a step, within which it is about linear
 _NARROWEST_STEPS, _WIDEST_SHARE = 0.4, 0.3  # the bounds on sigma: in cycles, and as a share of the window
 _START_STEPS = 0.75  # a narrower start fits any two cycles, and cannot learn its width from them
 GAP_STEPS = 1.6  # a wait of so many usual steps has lost a cycle
@@ -77,8 +78,8 @@ def _refined(shape: Gaussian, time: Floats, values: Floats, bounds: tuple[float,
     size, shift, widening = np.linalg.solve(terms @ terms.T + 1e-9 * np.eye(3), terms @ values).tolist()
     if size <= 0:
         return shape
-    centre = shape.centre + shape.sigma * min(max(shift / size, -0.7), 0.7)
-    sigma = shape.sigma * (1 + min(max(widening / size, -0.3), 0.3))
+    centre = shape.centre + shape.sigma * min(max(shift / size, -_MAX_SHIFT), _MAX_SHIFT)
+    sigma = shape.sigma * (1 + min(max(widening / size, -_MAX_WIDENING), _MAX_WIDENING))
     return Gaussian(min(max(centre, time[0]), time[-1]), min(max(sigma, bounds[0]), bounds[1]))
 
 
