@@ -1,34 +1,34 @@
 """The manual's commands, Python examples and instrument files are run, and its links followed.
 
-Commands run in a folder that has the files which the manual names, beside a running system. Those that
-serve until stopped, send a message or name something that only the reader has are parsed instead.
+Each page starts in an empty folder, so it can name only files that its own commands make. A word in capitals
+stands for what only the reader has. Commands that have one, serve until stopped or send a message are parsed
+and not run. Pages on the live system run beside one.
 """
 
 import os
 import re
 import runpy
 import shlex
-import shutil
 import subprocess
 import sys
+import textwrap
 from dataclasses import astuple
+from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import unlap
 from command_tree import commands
-from event_runs import simulate_run, write_events
-from helpers import EXAMPLE, System, wait_for
-from unlap.formats.instrument_file import preset_path
-from unlap.simulate.scenes import scene_file, simulate_cycle
-from unlap_services.cli.main import app, main
+from helpers import System, wait_for
+from unlap.simulate.scenes import scene_file
+from unlap_services.cli.main import app
 from unlap_services.cli.support.process import DEMO, GUIDED, SUPERVISED
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-ONLY_PARSED = re.compile(r"unlap (up|run|demo)\b|--notify|://|\b(URL|ID)\b")
+ONLY_PARSED = re.compile(r"unlap (up|run|demo)\b|--notify|://|\b(URL|ID|FILE|ARCHIVE|INSTRUMENT)\b")
+FILE_NAME = re.compile(r"[\w*./-]+\.(csv|ini|json|lst|sqlite|toml|unlap)")
 NEEDS_SHELL = re.compile(
     r"^[A-Z_]+=|[$*|<>&]|unlap replay"
 )  # the others run in this process, which is quicker
@@ -36,7 +36,7 @@ NEEDS_SHELL = re.compile(
 
 def blocks(language, pages=PAGES):
     return [
-        block
+        textwrap.dedent(block)
         for page in pages
         for block in re.findall(rf"```(?:{language})\n(.*?)```", page.read_text(), re.DOTALL)
     ]
@@ -49,41 +49,8 @@ def command_lines(page):
     return re.findall(r"^(?:\$ )?((?:[A-Z_]+=\S+ )*unlap .*)", text, re.MULTILINE)
 
 
-@pytest.fixture(scope="module")
-def samples(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("samples")
-    for scene, preset, ejections in (
-        ("soil", "infitof", {"a": 223.7, "b": 281.3, "c": 352.9}),
-        ("hadamard", "ht-tof", {"record": 0}),
-        ("icd", "multum-icd", {"trace": 450.3, "spectrum": 450.3}),
-    ):
-        conditions = [
-            unlap.Condition(name=name, eject_us=time, pickup=name == "trace")
-            for name, time in ejections.items()
-        ]
-        instrument = unlap.load_instrument(preset).model_copy(update={"conditions": tuple(conditions)})
-        for one in simulate_cycle(scene, instrument, 0, np.random.default_rng(1)):
-            path, columns = folder / f"{one.condition.name}.csv", np.c_[one.data.tof_us, one.data.values]
-            np.savetxt(path, columns, "%.9g", ",", header=f"tof_us,{one.data.unit}", comments="")
-    for seed in (1, 2):
-        write_events(folder / f"run{seed}.csv", *simulate_run(seed, drift_ns=lambda share: 150 * share))
-    shutil.copy(EXAMPLE, folder / "peaks.csv")
-    shutil.copytree(ROOT / "tests/services/bridge/archives", folder / "raw")
-    shutil.copy(scene_file("soil"), folder / "soil.toml")
-    for name in ("lab.toml", "better.toml"):
-        shutil.copy(preset_path("infitof"), folder / name)
-    return folder
-
-
 @pytest.fixture
-def folder(samples, page, tmp_path, monkeypatch):
-    if not any(line.startswith("unlap example ") for line in command_lines(page)):
-        shutil.copytree(samples, tmp_path, dirs_exist_ok=True)
-    elif blocks("python", [page]):
-        monkeypatch.chdir(tmp_path)
-        for line in command_lines(page):
-            if line.startswith("unlap example "):
-                main(shlex.split(line, comments=True)[1:])
+def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
@@ -106,6 +73,8 @@ def run_commands(page, cli):
         words = shlex.split(re.sub(r"\$\(.*?\)", "something", line), comments=True)
         app.parse_args(words[words.index("unlap") + 1 :], exit_on_error=False, print_error=False)
         if ONLY_PARSED.search(line):
+            inputs = [word for before, word in pairwise(words) if before != "--out"]
+            assert all(Path(word).exists() for word in inputs if FILE_NAME.fullmatch(word)), line
             continue
         line = re.sub(r"\$\(unlap (.*?)\)", lambda inner: cli(*inner[1].split()).out.strip(), line)
         if NEEDS_SHELL.search(line):
@@ -156,8 +125,11 @@ def test_the_reference_lists_every_command_variable_and_public_name():
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks("python", [page])], ids=lambda page: page.name
 )
-def test_python(page, folder):
-    """As the cells of one notebook."""
+def test_python(page, folder, cli):
+    """As the cells of one notebook, with the sample files that the page's commands write."""
+    for line in command_lines(page):
+        if line.startswith("unlap example "):
+            cli(*shlex.split(line, comments=True)[1:])
     names = {}
     for block in blocks("python", [page]):
         exec(block, names)
