@@ -17,6 +17,7 @@ _WIDTH = 1200  # in pixels
 
 def smaller(png):
     image = Image.open(io.BytesIO(png)).convert("RGB")
+    image = image.crop((2, 0, *image.size))  # a Bokeh plot can leave stray pixels in its first column
     image.thumbnail((_WIDTH, 2 * _WIDTH), Image.Resampling.LANCZOS)
     image.quantize(256, Image.Quantize.FASTOCTREE).save(stream := io.BytesIO(), "png", optimize=True)
     return stream.getvalue()
