@@ -60,6 +60,11 @@ class FlightLaw:
     exit_fraction: float = 0.0
     dead_fraction: float = 0.0
 
+    def __post_init__(self) -> None:
+        for name in self.__dataclass_fields__:
+            if not isinstance(value := getattr(self, name), (float, int, np.number, np.ndarray)):
+                raise InputError(f"FlightLaw: {name} must be a number, not {value!r:.80}")
+
     def period_us(self, mz: ArrayLike) -> Floats:
         """Return the time of one lap."""
         return self.b_us * _sqrt(mz)

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from unlap import FlightLaw, ion_mz, load_instrument
+from unlap import FlightLaw, InputError, ion_mz, load_instrument
 
 LAW = load_instrument("infitof").analyzer.law
 
@@ -79,3 +79,8 @@ def test_every_ion_is_on_the_ladder_of_its_own_peak(mz, eject_us, exit_fraction,
     laps, masses = law.ladder(float(law.tof_us(mz, lap)), eject_us)
     assert masses[laps == lap] == pytest.approx([mz])
     assert -1e-9 <= law.phase(mz, eject_us) < (1 + 1e-9 if lap else np.inf)
+
+
+def test_a_constant_that_is_no_number_is_refused():
+    with pytest.raises(InputError, match="b_us must be a number, not '2'"):
+        FlightLaw(1, "2")
