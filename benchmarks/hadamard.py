@@ -159,7 +159,7 @@ def services(persist: bool) -> None:
         _, left = stream(server.bus, publisher, INSTRUMENT_HZ)
         report(f"{case}, at 1526/s", f"{left} frames waiting after {RUN_S} s", "no backlog", left <= 2)
         rate, _ = stream(server.bus, publisher, None)
-        report(f"{case}, flat out", f"{rate:.0f} records/s", "1526", rate >= INSTRUMENT_HZ)
+        report(f"{case}, flat out", f"{rate:.0f} records/s", "6000", rate >= 6000)
 
 
 if __name__ == "__main__":

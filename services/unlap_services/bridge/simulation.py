@@ -17,19 +17,16 @@ from unlap.simulate.scenes import SITES, simulate_cycle, site_spectra
 from unlap.simulate.soil import Site
 from unlap_services.bridge.publish import SourceCycle
 
-_PERIOD_S = 1.0  # between cycles
-_PICKUP_PERIOD_S = 2.0
-"""A decoder takes about a second over a pick-up trace, so at a cycle a second it would fall behind."""
+PERIOD_S = 1.0  # between cycles
 
 
 def simulated_cycles(source: Simulation, instrument: Instrument, bus: Bus) -> Iterator[SourceCycle]:
     rng = np.random.default_rng()
     faults: set[str] = set()
     site, due = Site(instrument), time.monotonic()
-    period_s = _PICKUP_PERIOD_S if instrument.icd else _PERIOD_S
     for number in itertools.count():
         time.sleep(max(due - time.monotonic(), 0))  # first, so that a cycle shows the moment of its time
-        due = max(due, time.monotonic() - period_s / 2) + period_s
+        due = max(due, time.monotonic() - PERIOD_S / 2) + PERIOD_S
         with suppress(BusError):  # while the bus is away, the faults stay as they were
             faults = offer_faults(bus, instrument.name, possible_faults(instrument))
         if source.scene in SITES:

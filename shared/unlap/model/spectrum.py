@@ -60,10 +60,11 @@ class Spectrum(Tabular):
             raise InputError("a spectrum's values must be one row of numbers") from None
         if values.ndim != 1 or not 0 < values.size <= MAX_BINS:
             raise InputError(f"a spectrum is one row of 1 to {MAX_BINS} samples, not of shape {values.shape}")
+        is_whole = isinstance(self.values, np.ndarray) and self.values.dtype.kind in "iu"  # and so finite
         object.__setattr__(self, "values", np.ascontiguousarray(values))
         if not (abs(self.start_us) <= MAX_TIME_US and _MIN_BIN_NS <= self.bin_ns <= MAX_TIME_US * 1e3):
             raise InputError(f"a spectrum cannot start at {self.start_us} us in bins of {self.bin_ns} ns")
-        if not -_MAX_SAMPLE < self.values.min() <= self.values.max() < _MAX_SAMPLE:
+        if not (is_whole or -_MAX_SAMPLE < self.values.min() <= self.values.max() < _MAX_SAMPLE):
             bad = int(np.argmin(np.abs(self.values) < _MAX_SAMPLE))
             raise InputError(f"sample {bad} of the spectrum is {self.values[bad]}")
 

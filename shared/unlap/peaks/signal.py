@@ -131,11 +131,13 @@ def width_at_half(values: Floats, top: int, floor: float) -> float:
 
 def clipping_note(values: Floats) -> tuple[str, ...]:
     """Return a note if far more samples sit at the greatest value than just below it, as at a full scale."""
-    top = values.max()
-    if (clipped := np.count_nonzero(values == top)) < 5:
+    start = values[:200_000]  # which spares a long row of records that is not clipped
+    if np.count_nonzero(start == start.max()) < 5:
         return ()
-    levels, counts = np.unique(values[:200_000], return_counts=True)
+    levels, counts = np.unique(start, return_counts=True)
     if levels.size < 20 or counts[-1] < 3 * counts[-4:-1].max() + 2:
+        return ()
+    if (clipped := np.count_nonzero(values == (top := values.max()))) < 5:
         return ()
     text = f"{clipped} samples are clipped at {abs(top):g}, so intensities may be low and echoes remain"
     return (Note("clipped", text),)

@@ -50,25 +50,28 @@ def pickup_trace(
     step_us, fine = how.step_ns * 1e-3, 4
     if (size := int(length_us / step_us)) > MAX_BINS:
         raise InputError(f"a trace of {size} samples is above the limit of {MAX_BINS}")
-    times_us = np.arange(size * fine) * step_us / fine
-    charge = np.zeros(times_us.size)
+    charge, fine_us = np.zeros(size * fine), step_us / fine
     for ion_mz, period_us, count in zip(mz, law.period_us(mz), ions, strict=True):
         first_us = law.t0_us + how.cable_ns * 1e-3 + icd.pickup_fraction * period_us
-        laps = np.rint((times_us - first_us) / period_us).clip(0)
-        offset_us, tube_us = times_us - first_us - laps * period_us, icd.tube_fraction * period_us
-        if rough.path_ns is not None:
-            offset_us -= rough.path_ns[laps.astype(int) % rough.path_ns.size] * np.sqrt(ion_mz) * 1e-3
-        blur_us = np.hypot(how.edge * tube_us, how.widening_ns * 1e-3 * laps)
-        near = np.flatnonzero(np.abs(offset_us) < tube_us / 2 + 6 * blur_us)
-        entered, left = (
-            scipy.special.ndtr((offset_us[near] + side * tube_us / 2) / blur_us[near]) for side in (1, -1)
+        laps, tube_us = (
+            np.arange(max(int((length_us - first_us) / period_us + 1.5), 1)),
+            icd.tube_fraction * period_us,
         )
-        kept_share = (1 - how.loss) ** laps[near] * surviving_share(rough, ion_mz, laps[near])
-        charge[near] += count * kept_share * (entered - left)
+        centres_us = first_us + laps * period_us
+        if rough.path_ns is not None:
+            centres_us += rough.path_ns[laps % rough.path_ns.size] * np.sqrt(ion_mz) * 1e-3
+        blur_us = np.hypot(how.edge * tube_us, how.widening_ns * 1e-3 * laps)[:, None]
+        reach = int(min(tube_us / 2 + 6 * blur_us.max(), period_us / 2) / fine_us)
+        near = np.rint(centres_us / fine_us).astype(int)[:, None] + np.arange(-reach, reach + 1)  # by lap
+        offset_us = near * fine_us - centres_us[:, None]
+        entered, left = (scipy.special.ndtr((offset_us + side * tube_us / 2) / blur_us) for side in (1, -1))
+        left_on_lap = count * (1 - how.loss) ** laps * surviving_share(rough, ion_mz, laps)
+        inside = (near >= 0) & (near < charge.size)
+        charge[near[inside]] += (left_on_lap[:, None] * (entered - left))[inside]
     for share, time_ns in ((1.0, how.amplifier_ns), (-how.undershoot, _UNDERSHOOT_NS)):
         kept = np.exp(-how.step_ns / fine / max(time_ns, INSTANT_NS))
         charge = share * scipy.signal.lfilter([1 - kept], [1, -kept], charge) + charge * (share <= 0)
-    times_us, charge = times_us[::fine], charge[::fine]
+    times_us, charge = np.arange(size) * step_us, charge[::fine]
     baseline = (
         how.ringing * np.sin(2 * np.pi * times_us / how.ringing_us) * np.exp(-times_us / _RINGING_DECAY_US)
     )

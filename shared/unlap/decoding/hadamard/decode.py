@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from unlap.config.instrument import Instrument
 from unlap.decoding.hadamard.check import CheckedRegion, check_regions, encode
+from unlap.decoding.hadamard.circular import phase_medians
 from unlap.decoding.hadamard.gate import GateCorrection, correct, echo_zones
 from unlap.decoding.hadamard.peak_regions import MAX_REGIONS, PeakRegion, find_regions, support_of
 from unlap.decoding.hadamard.record import InvertedRecord, invert, less_baseline
@@ -170,10 +171,11 @@ def _corrected(
         support = support_of(real, net.size, 1)
         fault = correct(net, sequence, inverted.pulse_bins, support, min_noise)
         corrected = net - fault.echoes
-        removed = ndimage.maximum_filter1d(np.abs(fault.echoes), 4 * inverted.pulse_bins + 1, mode="wrap")
-        regions = find_regions(corrected, min_noise)
+        near = np.arange(-2 * inverted.pulse_bins, 2 * inverted.pulse_bins + 1)
         regions = [
-            region for region in regions if region.height > _ECHO_ERROR * removed[region.apex % net.size]
+            region
+            for region in find_regions(corrected, min_noise)
+            if region.height > _ECHO_ERROR * np.abs(fault.echoes[(region.apex + near) % net.size]).max()
         ]
         checked = check_regions(inverted.record, corrected, regions, sequence, fault.record)
         same = len(checked) == len(real) and all(support[peak.region.apex % net.size] for peak in checked)
@@ -223,13 +225,12 @@ def _leak(
     regions = [peak.region for peak in checked]
     strongest, beam = (encode(net * support_of(some, net.size), sequence) for some in (regions[:1], regions))
     closed = strongest <= strongest.min() + _CLOSED_SHARE * np.ptp(strongest)
-    return max(float((inverted.record - beam)[closed].mean() / (2 * beam.mean())), 0.0)
+    return max(float((inverted.record - beam) @ closed / np.count_nonzero(closed) / (2 * beam.mean())), 0.0)
 
 
 def _noise(net: Floats, inverted: InvertedRecord, min_noise: float, slots: int) -> Floats:
     """Return each bin's noise, which depends only on its phase: Poisson's, or the scatter if clearly more."""
-    rows = net.reshape(slots, -1)
-    scatter = SIGMA_PER_MAD * np.median(np.abs(rows), axis=0)
+    scatter = SIGMA_PER_MAD * phase_medians(np.abs(net), slots)
     scatter = np.sqrt(ndimage.uniform_filter1d(scatter**2, 3 if slots < 100 else 1, mode="wrap").clip(0))
     poisson = np.sqrt(inverted.variance)
     noise = np.where(scatter > poisson * (_EXCESS_NOISE + 3 / np.sqrt(slots)), scatter, poisson)
@@ -242,12 +243,13 @@ def _measure(
     """Return a peak's time, its error and the width, in bins; its area and error; and its multiplex gain."""
     region = checked.region
     offsets = np.arange(region.start, region.stop) - region.apex
-    values, errors = net[region.bins(net.size)], sigma[region.bins(net.size)]
+    bins = region.bins(net.size)
+    values, errors = net[bins], sigma[bins]
     height = float(values.max())
-    width = max(float(np.clip((values / height - 0.5) * 2 + 0.5, 0, 1).sum()), 1.0)
+    width = max(float(((values / height - 0.5) * 2 + 0.5).clip(0, 1).sum()), 1.0)
     centre = 0.0
     for _ in range(4):  # the centroid of the core, so that neither a tail nor far noise pulls it
-        window = np.clip(_CENTROID_REACH * width + 0.5 - np.abs(offsets - centre), 0, 1)
+        window = np.minimum(np.maximum(_CENTROID_REACH * width + 0.5 - np.abs(offsets - centre), 0), 1)
         core = max(float(window @ values), height)
         centre = float(window * offsets @ values) / core
     centre_sigma = float(np.linalg.norm(window * (offsets - centre) * errors)) / core

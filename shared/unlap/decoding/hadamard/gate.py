@@ -6,19 +6,19 @@ sequence that inverts to a few spikes at known lags. So every peak has echoes at
 the strong peaks reveal. A steady leak only raises the baseline.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import pairwise
 
 import numpy as np
-from scipy import fft, linalg, ndimage, optimize, sparse
+from scipy import linalg, ndimage, optimize, sparse
 
+from unlap.decoding.hadamard.circular import convolve
+from unlap.decoding.hadamard.copies import Copies, deconvolution
 from unlap.decoding.hadamard.transform import inverse_of
 from unlap.model.arrays import Bools, Floats, Ints
 from unlap.model.constants import TINY
 from unlap.model.sequence import GateSequence
-from unlap.peaks.signal import robust_spread
+from unlap.peaks.signal import median, robust_spread
 
 _KINDS = ("slow_opening", "slow_closing", "depletion")
 _OPENING, _CLOSING, _DEPLETION = range(3)
@@ -28,8 +28,9 @@ _DECAYS, _MEMORY = (0.0, 0.25, 0.5, 0.7, 0.85), 24  # what a slot leaves of a fa
 _MIN_SPIKE, _CLEAR_SPIKE = 1.5e-3, 0.04  # a term's echoes that are fitted, and that may pass for peaks
 _SEGMENTS = 4  # the parts of the gate's pulse that have a fault of their own
 _ROUNDS = 12  # the most alternations between the ions and the fault
+_SAME_IONS = 0.05  # the normal matrix is kept while the ions change by less than this share
 _MIN_SIGMAS, _MIN_SHARE = 3.0, 1e-3  # a term's significance, and its correlation over the best term's
-_RIDGE, _JOINT_RIDGE, _DECONVOLUTION_RIDGE = 1e-4, 1e-9, 1e-3  # relative to the normal matrices' diagonals
+_RIDGE, _JOINT_RIDGE = 1e-4, 1e-9  # relative to the normal matrices' diagonals
 _MIN_NOISE = 1e-100  # keeps 1 / noise^2 finite in a record that is all zeros
 
 
@@ -74,7 +75,7 @@ def fault_terms(sequence: GateSequence, pulsed: bool) -> FaultTerms:
             terms += [(-gate * (1 - used), _OPENING), (-gate * (1 - settling), _DEPLETION)]
         for pattern, kind in terms:
             inverse = inverse_of(sequence)(pattern)
-            inverse -= np.median(inverse)
+            inverse -= median(inverse)
             spikes.append(sparse.csr_array(np.where(np.abs(inverse) > _MIN_SPIKE, inverse, 0)[None]))
             patterns.append(pattern.astype(np.float32))
             kinds.append(kind)
@@ -102,22 +103,26 @@ def correct(
     terms = fault_terms(sequence, pulse_bins < phases)
     edges = _segments(pulse_bins)
     lengths = np.diff(edges)
-    columns = np.kron(terms.spikes, np.eye(lengths.size)).T
-    echoes, sizes = np.zeros(plain.size) + guess, np.zeros(columns.shape[1])
-    starts, deconvolve = _deconvolution(support, pulse_bins)
+    echoes, sizes = np.zeros(plain.size) + guess, np.zeros(len(terms.spikes) * lengths.size)
     far = far_from(support, pulse_bins)
     rivals = np.zeros((0, plain.size)) if rivals is None else rivals
     rival_sizes = np.zeros(len(rivals))
     weight = _echo_noise(plain, support, phases, min_noise) ** -2.0
+    starts, deconvolve = deconvolution(support & far.any(), pulse_bins)
+    copies = Copies(starts, edges, terms.lags * phases, terms.spikes, far)
+    gram, known = np.zeros((0, 0)), np.zeros(starts.size)
     for _ in range(_ROUNDS if starts.size else 0):
-        copies = _copies(starts, deconvolve(plain - echoes), edges, terms.lags * phases, plain.size)
-        outside = copies.multiply((weight * far)[:, None]).tocsc()
-        gram = columns.T @ (copies.T @ outside).toarray() @ columns
+        amounts, before = deconvolve(plain - echoes), echoes
+        copies.fill(amounts)
+        if np.abs(amounts - known).sum() >= _SAME_IONS * np.abs(amounts).sum():
+            gram, known = weight * copies.gram(), amounts
+            moments = weight * copies.moments(plain)
+        else:  # a step from the residual has the same fixed point, even with the last round's matrix
+            moments = weight * copies.moments(plain - copies.echoes(sizes)) + gram @ sizes
         if not gram.any():
             break
-        moments, before = columns.T @ (outside.T @ plain), echoes
         if rivals.size:
-            weighted, cross = rivals * (weight * far), columns.T @ (outside.T @ rivals.T)
+            weighted, cross = rivals * (weight * far), weight * np.array([*map(copies.moments, rivals)]).T
             own = weighted @ rivals.T
             # Little tells them from the gate's terms, so no penalty may tip the balance.
             joint = np.block([[gram, cross], [cross.T, own]])
@@ -125,7 +130,7 @@ def correct(
             sizes, rival_sizes = np.split(fitted, [sizes.size])
         else:
             sizes = _fewest_terms(gram, moments)
-        echoes = copies @ (columns @ sizes) + rival_sizes @ rivals
+        echoes = copies.echoes(sizes) + (rival_sizes @ rivals if rivals.size else 0.0)
         if rivals.size or weight * np.sum((echoes - before) ** 2) < 4:
             break
     each = sizes.reshape(-1, lengths.size)
@@ -137,11 +142,11 @@ def correct(
         return GateCorrection(np.zeros(plain.size), np.zeros(plain.size), faults, rival_sizes)
     # The fit used the larger spikes only. What is taken off is the whole of it, through the real gate.
     gate, ions = np.zeros((len(sequence), phases)), np.zeros(plain.size)
-    gate[:, :pulse_bins] = np.repeat(terms.patterns.T @ each, lengths, axis=1)
+    gate[:, :pulse_bins] = np.repeat(terms.patterns.T @ each.astype(np.float32), lengths, axis=1)
     ions[starts] = deconvolve(plain - echoes)
-    record = fft.irfft(fft.rfft(ions) * fft.rfft(gate.ravel()), plain.size)
+    record = convolve(ions, gate.ravel())
     echoes = inverse_of(sequence)(record)
-    return GateCorrection(echoes - np.median(echoes), record, faults, rival_sizes)
+    return GateCorrection(echoes - median(echoes), record, faults, rival_sizes)
 
 
 def far_from(support: Bools, pulse_bins: int) -> Bools:
@@ -171,8 +176,8 @@ def _fewest_terms(gram: Floats, moments: Floats) -> Floats:
 
 
 def _non_negative(gram: Floats, moments: Floats, ridge: float) -> Floats:
-    factor = linalg.cholesky(gram + ridge * np.eye(moments.size))
-    target = linalg.solve_triangular(factor, moments, trans="T")
+    factor = np.linalg.cholesky(gram + ridge * np.eye(moments.size), upper=True)
+    target = linalg.blas.dtrsv(factor, moments, trans=1)
     return np.asarray(optimize.nnls(factor, target, maxiter=100 * moments.size)[0])
 
 
@@ -181,8 +186,8 @@ def echo_zones(sequence: GateSequence, pulse_bins: int, support: Bools) -> Bools
     phases, bins = support.size // len(sequence), np.flatnonzero(support)
     zones = np.zeros(support.size, bool)
     terms = fault_terms(sequence, pulse_bins < phases)
-    for lag in terms.lags[(terms.spikes.max(axis=0) > _CLEAR_SPIKE) & (terms.lags > 0)]:
-        zones[(bins + lag * phases) % support.size] = True
+    lags = terms.lags[(terms.spikes.max(axis=0) > _CLEAR_SPIKE) & (terms.lags > 0)]
+    zones[(bins + phases * lags[:, None]) % support.size] = True
     return zones
 
 
@@ -190,29 +195,3 @@ def _segments(pulse_bins: int) -> Ints:
     """Divide the gate's pulse into parts, finest at its start, where a slow gate changes most."""
     within = np.geomspace(1, pulse_bins, _SEGMENTS) if pulse_bins > _SEGMENTS else np.arange(pulse_bins + 1)
     return np.unique(np.rint([0, *within]).astype(np.int64))
-
-
-def _deconvolution(support: Bools, pulse_bins: int) -> tuple[Ints, Callable[[Floats], Floats]]:
-    """Return the flight times that the peaks may hold, and a function from a spectrum to the ions at each.
-
-    It undoes the smearing over the gate's pulse, by ridge regression.
-    """
-    starts = np.flatnonzero(support & np.roll(support, -(pulse_bins // 2)) & np.roll(support, 1 - pulse_bins))
-    rows = (starts[:, None] + np.arange(pulse_bins)).ravel() % support.size
-    columns = np.repeat(np.arange(starts.size), pulse_bins)
-    blur = sparse.csc_array((np.ones(rows.size), (rows, columns)), shape=(support.size, starts.size))
-    normal = blur.T @ blur + _DECONVOLUTION_RIDGE * pulse_bins * sparse.eye_array(starts.size)
-    solve = sparse.linalg.factorized(normal.tocsc()) if starts.size else np.asarray
-    return starts, lambda spectrum: solve(blur.T @ spectrum)
-
-
-def _copies(starts: Ints, amounts: Floats, edges: Ints, shifts: Ints, size: int) -> sparse.csc_array:
-    """Build a column for each lag and part of a slot: the ions, smeared over the part and moved by lag."""
-    parts = []
-    for low, high in pairwise(edges.tolist()):
-        rows, inverse = np.unique((starts[:, None] + np.arange(low, high)).ravel(), return_inverse=True)
-        parts.append((rows, np.bincount(inverse, np.repeat(amounts, high - low), rows.size)))
-    rows, values = (np.concatenate(column) for column in zip(*parts, strict=True))
-    bounds = np.concatenate(([0], np.cumsum(np.tile([part[0].size for part in parts], shifts.size))))
-    data = (np.tile(values, shifts.size), ((rows + shifts[:, None]) % size).ravel(), bounds)
-    return sparse.csc_array(data, shape=(size, shifts.size * len(parts)))

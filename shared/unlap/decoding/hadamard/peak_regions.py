@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import ndimage
 
+from unlap.decoding.hadamard.circular import smoothed
 from unlap.model.arrays import Bools, Floats, Ints
 from unlap.model.constants import TINY
 from unlap.peaks.detect import THRESHOLD
@@ -37,7 +37,8 @@ class PeakRegion:
 def support_of(regions: list[PeakRegion], size: int, margin: int = 0) -> Bools:
     support = np.zeros(size, bool)
     for region in regions:
-        support[np.arange(region.start - margin, region.stop + margin) % size] = True
+        start, length = (region.start - margin) % size, region.stop - region.start + 2 * margin
+        support[start : start + length] = support[: max(start + length - size, 0)] = True
     return support
 
 
@@ -47,39 +48,47 @@ def find_regions(values: Floats, min_noise: float) -> list[PeakRegion]:
     top = int(values.argmax())
     around = np.roll(values, values.size // 2 - top) < values[top] / 2
     width = np.argmax(around[values.size // 2 :]) + np.argmax(around[values.size // 2 :: -1]) - 1
+    smooth, last = values, 0.0
     for scale in max(width / 5, _MIN_SMOOTHING) * 3 ** np.arange(4):
         if regions and scale > values.size / 200:
             break
-        smooth = ndimage.gaussian_filter1d(values, scale, mode="wrap")
+        smooth, last = smoothed(smooth, scale, last), scale
         noise = max(robust_spread(smooth), min_noise / np.sqrt(max(_BINS_PER_SIGMA * scale, _MIN_BINS)))
-        taken = support_of(regions, values.size, round(2 * scale))
-        found = _regions_at(smooth, noise)
-        regions += [region for region in found if not taken[region.bins(values.size)].any()]
+        regions += _regions_at(smooth, noise, support_of(regions, values.size, round(2 * scale)))
     return sorted(regions, key=lambda region: -region.height)[:MAX_REGIONS]
 
 
-def _regions_at(smooth: Floats, noise: float) -> list[PeakRegion]:
-    """Find the runs of bins above the noise that pass the threshold, and cut them at their valleys."""
+def _regions_at(smooth: Floats, noise: float, taken: Bools) -> list[PeakRegion]:
+    """Find the runs of bins above the noise that pass the threshold, and cut them at their valleys.
+
+    A region that holds a `taken` bin is left out.
+    """
     origin = int(smooth.argmin())
-    line = np.roll(smooth, -origin)
-    edges = np.flatnonzero(np.diff(line > max(noise, TINY), prepend=False, append=False)).reshape(-1, 2)
-    if not edges.size:
+    is_tall = (smooth > max(THRESHOLD * noise, TINY)) & ~taken
+    if not is_tall.any():
         return []
-    heights = np.maximum.reduceat(line, edges[:, 0])
+    line, taken, is_tall = np.roll(smooth, -origin), np.roll(taken, -origin), np.roll(is_tall, -origin)
+    is_above = np.concatenate(([False], line > max(noise, TINY), [False]))
+    edges = np.flatnonzero(is_above[1:] != is_above[:-1]).reshape(-1, 2)
+    runs = edges[np.unique(edges[:, 0].searchsorted(np.flatnonzero(is_tall), "right") - 1)].tolist()
+    if len(runs) > MAX_REGIONS:
+        runs.sort(key=lambda run: -line[run[0] : run[1]].max())
     regions = []
-    for run in np.argsort(-heights)[: min(int(np.sum(heights > THRESHOLD * noise)), MAX_REGIONS)]:
-        start, stop = edges[run].tolist()
+    for start, stop in runs[:MAX_REGIONS]:
         borders = [start, *(start + cut for cut in _valleys(line[start:stop], noise)), stop]
         for low, high in pairwise(borders):
-            apex = low + int(line[low:high].argmax())
-            regions.append(PeakRegion(origin + low, origin + high, origin + apex, float(line[apex])))
+            if not taken[low:high].any():
+                apex = low + int(line[low:high].argmax())
+                regions.append(PeakRegion(origin + low, origin + high, origin + apex, float(line[apex])))
     return regions
 
 
 def _valleys(run: Floats, noise: float) -> list[int]:
     """Return each minimum with a clearly higher maximum on both sides since the last cut."""
     cuts, highest, lowest, at = [], 0.0, 0.0, 0
-    for i, value in enumerate(run.tolist()):
+    rises = run[1:] > run[:-1]
+    for i in (0, *((rises[1:] != rises[:-1]).nonzero()[0] + 1).tolist(), run.size - 1):  # where it turns
+        value = float(run[i])
         dip = min(highest, value) - lowest
         if dip > max(THRESHOLD * noise, _MIN_DIP * min(highest, value)):
             cuts.append(at)

@@ -5,18 +5,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from unlap.config.instrument import Hadamard
+from unlap.decoding.hadamard.circular import less_phases, phase_medians, phase_sums
 from unlap.decoding.hadamard.transform import inverse_of
 from unlap.model.arrays import Floats
 from unlap.model.errors import InputError
 from unlap.model.notes import Note
 from unlap.model.spectrum import Spectrum
+from unlap.peaks.signal import median
 
 _BIN_TOLERANCE = 0.01  # chosen: a file's bins may be this far, relatively, from a whole fraction of a slot
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class InvertedRecord:
-    """This is a record with its plain inverse. Several records in a row are summed."""
+    """This is a record with its plain inverse. Several records in a row are summed first.
+
+    The inverse is linear, so the result is the sum of their spectra.
+    """
 
     record: Floats
     plain: Floats
@@ -31,34 +36,30 @@ def invert(spectrum: Spectrum, setup: Hadamard, deflected: Spectrum | None) -> I
     sequence, slots = setup.gate, len(setup.gate)
     phases, notes = _oversampling(spectrum, setup)
     records = spectrum.values.reshape(-1, slots * phases)
-    counted = spectrum.unit != "volts" and records.min() >= 0 and not np.any(records[0] % 1)
-    total = records.sum(axis=0)
+    record = total = np.ones(len(records)) @ records
+    is_whole = np.array_equal(np.rint(records[0]), records[0])
+    counted = spectrum.unit != "volts" and is_whole and min(records[0].min(), record.min()) >= 0
     if deflected is not None:
         if len(deflected) != len(spectrum):
             raise InputError(f"the deflected record has {len(deflected)} bins, and the other {len(spectrum)}")
         # Both detectors together see the whole beam, so their difference is twice the record less the beam.
-        other = deflected.values.reshape(records.shape)
-        beam = (records + other).reshape(len(records), slots, phases).mean(axis=1)
-        records, total = (records - other + np.tile(beam, slots)) / 2, (total + other.sum(axis=0)) / 4
+        other = deflected.values.reshape(records.shape).sum(axis=0)
+        beam = phase_sums(record + other, slots) / slots
+        record, total = less_phases(record - other, -beam) / 2, (record + other) / 4
     bin_ns = setup.slot_ns / phases
     pulse_bins = max(round((setup.pulse_ns or setup.slot_ns) / bin_ns), 1)
     offset = (pulse_bins - 1) / 2
     if setup.oversampling == "summed":
-        records = records.reshape(len(records), slots, phases).sum(axis=2)
-        total = total.reshape(slots, -1).sum(axis=1)
+        record, total = (values.reshape(slots, phases).sum(axis=1) for values in (record, total))
         bin_ns, offset, pulse_bins = setup.slot_ns, (pulse_bins - phases) / 2 / phases, 1
-    plain, inverse = np.zeros(records.shape[1]), inverse_of(sequence)
-    for record in records:
-        plain += inverse(record)
-    counts = total.reshape(slots, -1).sum(axis=0)
+    counts = phase_sums(total, slots)
     variance = counts * (2 / (slots + 1)) ** 2 if counted else np.zeros(counts.size)
-    return InvertedRecord(records.sum(axis=0), plain, variance, bin_ns, pulse_bins, offset, notes)
+    return InvertedRecord(record, inverse_of(sequence)(record), variance, bin_ns, pulse_bins, offset, notes)
 
 
 def less_baseline(plain: Floats, slots: int) -> Floats:
     """Take off the background, which is the same in every slot, though not always in every phase of it."""
-    rows = plain.reshape(slots, -1)
-    return np.asarray(rows - np.median(rows, axis=0 if slots > 100 else None)).ravel()
+    return less_phases(plain, phase_medians(plain, slots)) if slots > 100 else plain - median(plain)
 
 
 def _oversampling(spectrum: Spectrum, setup: Hadamard) -> tuple[int, tuple[str, ...]]:

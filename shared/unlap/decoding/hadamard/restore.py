@@ -11,6 +11,7 @@ from math import hypot
 import numpy as np
 
 from unlap.decoding.hadamard.check import encode
+from unlap.decoding.hadamard.circular import less_phases, phase_sums
 from unlap.decoding.hadamard.compression import Compression, ghost_places, shows_ghosts
 from unlap.decoding.hadamard.gate import GateCorrection, correct, far_from
 from unlap.decoding.hadamard.record import InvertedRecord, less_baseline
@@ -78,9 +79,8 @@ def steady_model(
     record: Floats, spectrum: Floats, fault: GateCorrection, sequence: GateSequence
 ) -> tuple[Floats, Floats]:
     """Return the record of the peaks in `spectrum` on their background, and the residual from it."""
-    model = (encode(spectrum, sequence) + fault.record).reshape(len(sequence), -1)
-    even = np.full(len(sequence), 1 / len(sequence))
-    model = (model + even @ (record.reshape(model.shape) - model)).ravel()
+    model = encode(spectrum, sequence) + fault.record
+    model = less_phases(model, phase_sums(model - record, len(sequence)) / len(sequence))
     return model, record - model
 
 

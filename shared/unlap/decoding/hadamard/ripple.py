@@ -8,8 +8,8 @@ The constants were chosen on simulated records.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
+from unlap.decoding.hadamard.circular import convolve
 from unlap.decoding.lines import mean_noise_power, periodogram, summit
 from unlap.model.arrays import Floats
 from unlap.model.constants import TINY
@@ -89,7 +89,7 @@ def _forms(cycles: float, model: Floats, spectrum: Floats, sequence: GateSequenc
     """Return what a ripple could add, in both phases, for each place at which it may arise."""
     phases = model.size // len(sequence)
     wave = np.exp(2j * np.pi * cycles / phases * np.arange(model.size))
-    gate = np.kron(sequence.open, np.arange(phases) == 0)
+    gate = np.outer(sequence.open, np.arange(phases) == 0).ravel().astype(float)
     ramp = np.linspace(-1, 1, model.size) * wave
     forms = np.array(
         [
@@ -97,8 +97,8 @@ def _forms(cycles: float, model: Floats, spectrum: Floats, sequence: GateSequenc
             (wave - wave.mean()) * model,  # in the detector's gain
             (ramp - ramp.mean()) * model,  # which allows for an error in the frequency
             # In the beam, so that each ion shows it a flight time later: freely, or with the sequence.
-            (wave - wave.mean()) * fft.ifft(fft.fft(spectrum / wave) * fft.fft(gate)),
-            fft.ifft(fft.fft(spectrum) * fft.fft(gate * (wave - wave.mean()))),
+            (wave - wave.mean()) * convolve(spectrum / wave, gate),
+            convolve(spectrum, gate * (wave - wave.mean())),
         ]
     )
     forms -= forms.mean(axis=1, keepdims=True)

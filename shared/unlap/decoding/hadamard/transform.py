@@ -27,13 +27,22 @@ class Inverse:
             np.roll(backward, int(self._slot_of[1 << bit]) + 1) << bit for bit in range(sequence.bits)
         )
         self._mask_of = np.asarray(masks, index)
+        reverse = -np.arange(self.slots) % self.slots
+        self._reversed = reverse[self._slot_of.astype(int)].astype(index), self._mask_of[reverse]
 
     def __call__(self, record: Floats) -> Floats:
+        return self._between(record, self._slot_of, self._mask_of)
+
+    def transposed(self, spectrum: Floats) -> Floats:
+        """Multiply by the inverse's transpose, which is the inverse with time reversed."""
+        return self._between(spectrum, *self._reversed)
+
+    def _between(self, record: Floats, slot_of: Records, mask_of: Records) -> Floats:
         record = np.ascontiguousarray(record, np.float64)
         if record.ndim != 1 or not record.size or record.size % self.slots:
             raise InputError(f"a record of {record.size} bins does not fit a sequence of {self.slots} slots")
         spectrum = np.empty(record.size)
-        _invert(record, self._slot_of, self._mask_of, np.empty(self.slots + 1), spectrum)
+        _invert(record, slot_of, mask_of, np.empty(self.slots + 1), spectrum)
         return spectrum
 
 

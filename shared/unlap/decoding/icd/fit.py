@@ -7,11 +7,12 @@ import numpy as np
 
 from unlap.config.instrument import Instrument
 from unlap.decoding.icd.matching_pursuit import MAX_TRAINS, THRESHOLD
+from unlap.decoding.icd.pulses import AREA, FADING, PERIOD, STEPS
 from unlap.decoding.icd.restore import fit_restored
 from unlap.decoding.icd.result import DecodedTrace, TraceIon, trace_setup
 from unlap.decoding.icd.scan import Expectation
 from unlap.decoding.icd.timing import share_delay, time_train
-from unlap.decoding.icd.train import AREA, FADING, PERIOD, STEPS, Train
+from unlap.decoding.icd.train import Train
 from unlap.model.arguments import checked
 from unlap.model.notes import Note
 from unlap.model.spectrum import Spectrum

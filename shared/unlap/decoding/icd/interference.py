@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from unlap.decoding.icd.spline import Spline
-from unlap.decoding.lines import mean_noise_power, periodogram, summit
+from unlap.decoding.lines import hann, mean_noise_power, periodogram, summit
 from unlap.model.arrays import Floats
 from unlap.model.constants import TINY
 
@@ -43,7 +43,7 @@ def fit_interference(
     values: Floats, weights: Floats, slowest: float, noise: float, periods: Sequence[float] = ()
 ) -> Interference:
     """Find the tones over `slowest` cycles to a sample, beside the remains of ions of these `periods`."""
-    left, window = values - values.mean(), np.hanning(values.size).astype(np.float32)
+    left, window = values - values.mean(), hann(values.size)
     slowest = max(slowest, _MIN_CYCLES / values.size)
     # An envelope that changed within a few laps would take up the strongest ion's harmonics.
     max_spans = values.size / (_LAPS_TO_A_SPAN * periods[0]) if periods else _SPANS[1]
@@ -114,7 +114,7 @@ def _is_in_comb(power: Floats, place: float, spacing: float) -> bool:
 
 def _is_steady(values: Floats, cycles: float) -> bool:
     third = values.size // 3
-    window = np.hanning(third)
+    window = hann(third)
     first, last = (periodogram((part - part.mean()) * window) for part in (values[:third], values[-third:]))
     at = round(cycles / first[1])
     near = slice(max(at - _LINE_POINTS, at * 3 // 4), at + _LINE_POINTS)
@@ -124,13 +124,13 @@ def _is_steady(values: Floats, cycles: float) -> bool:
 def _fit_tone(fast: Floats, weights: Floats, cycles: float, max_spans: float) -> Floats:
     """Fit a sinusoid with as free an envelope as the trace supports. `fast` has no baseline."""
     phase = 2 * np.pi * cycles * np.arange(fast.size)
-    waves, weights = np.column_stack((np.cos(phase), np.sin(phase))), weights / max(weights.max(), TINY)
+    waves, weights = np.array((np.cos(phase), np.sin(phase))), weights / max(weights.max(), TINY)
     total, fits = float(weights * fast @ fast), []
     for spans in (spans for spans in _SPANS if spans == 1 or spans <= min(max_spans, cycles * fast.size / 4)):
-        spline = Spline(np.linspace(0, spans, fast.size), waves, spans)
-        coefficients, fall = spline.fit(fast, weights, np.full(spline.shape, 1e-6))
+        spline = Spline.even(fast.size, spans)
+        coefficients, fall = spline.fit_envelopes(fast, weights, waves, 1e-6)
         fits.append(
             (fall - _PRICE * spans * (total - fall) / np.count_nonzero(weights), spline, coefficients)
         )
     _, spline, coefficients = max(fits, key=lambda fit: fit[0])
-    return spline(coefficients)
+    return np.asarray(spline(coefficients[:, :1]) * waves[0] + spline(coefficients[:, 1:]) * waves[1])

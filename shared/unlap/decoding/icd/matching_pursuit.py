@@ -9,13 +9,13 @@ from copy import copy
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
-from unlap.decoding.icd.scan import Expectation, PeriodCandidate, best_candidates, first_candidates
+from unlap.decoding.icd.pulses import AREA, DELAY, FADING, GAUSSIAN, PERIOD
+from unlap.decoding.icd.scan import Expectation, PeriodCandidate, PeriodScan, first_scans, later_scans
 from unlap.decoding.icd.spline import Spline
-from unlap.decoding.icd.train import AREA, DELAY, FADING, GAUSSIAN, PERIOD, Train
+from unlap.decoding.icd.train import Train
 from unlap.model.arrays import Floats
-from unlap.peaks.signal import robust_spread
+from unlap.peaks.signal import median, robust_spread
 
 MAX_TRAINS = 80  # bounds the time of a fit
 THRESHOLD = 6.5  # in standard deviations; noise reaches about 4.5 somewhere among the trial periods
@@ -39,6 +39,7 @@ _MAX_FADING_SIGMAS, _MAX_GROWTH = 6, 0.5  # how far its fading may be from the p
 _HARMONIC_SHARE = 1e-3  # of a train's area: its errors of shape can make this at a multiple of its period
 _USEFUL_SHARE, _BEST_PASSES = 0.1, 0.9  # a pass counts with this share of that quantile's information
 _MIN_SIZE, _MIN_SIZE_IN_HALF = 0.6, 0.35  # the median pulse over the fitted one: in all, and in each half
+_MIN_SIZE_AT_FIRST = 0.3  # the same before the baseline is refitted, where real ions have over 0.7
 
 # An ejection within the trace.
 _PRESENT_SHARE, _TALL_PASSES = 0.1, 0.95  # a pulse is present with this share of that quantile's height
@@ -68,16 +69,18 @@ class PulseTrainFit:
         self.trace, self.usable, self.periods, self.expect = trace, usable.copy(), periods, expect
         self.trains: list[Train] = []
         self._refused: list[float] = []
-        self._clipped = 1 - usable
+        self._is_converged = False  # nothing has changed since the last sweep, in which nothing moved
+        self._clipped, self._is_clipped = 1 - usable, not usable.all()
+        self._spline = Spline.even(trace.size, 1)
         self.pulses = np.zeros(trace.size)
         self._min_noise = max(_MIN_NOISE * float(np.ptp(trace)), _MIN_SCALE)
         self.weights = self.usable
-        self.baseline = self._baseline([], rounds=3)
+        self._level = self._levelled([], rounds=3)  # the trace less its baseline
         self._weigh()
 
     @property
     def residual(self) -> Floats:
-        return self.trace - self.baseline - self.pulses
+        return self._level - self.pulses
 
     def run(self) -> None:
         """Find the trains, in two rounds: what a rough fit refused may be plain on a finished one."""
@@ -88,32 +91,44 @@ class PulseTrainFit:
                 break
             self._drop_false_neighbours()
             for _ in range(_FINAL_SWEEPS):
-                if self._sweep(final=True) < _CONVERGED:
-                    break
+                self._is_converged = self._is_converged or self._sweep(final=True) < _CONVERGED
         for train in self.trains:
             train.covariance = train.covariance * train.scatter(self.residual, self.weights)
 
     def _add_trains(self, max_refusals: int) -> None:
+        scans: list[PeriodScan] = []
         while len(self.trains) < MAX_TRAINS and len(self._refused) < max_refusals:
             skipped = self._refused + [train.values[PERIOD] for train in self.trains]
-            search = best_candidates if self.trains else first_candidates
-            # Without its clipped top, a pulse would look like two narrow ones.
-            weights = self.weights if self.trains else self.weights + self._clipped / self.noise**2
-            candidates = search(self.residual * weights * self.noise, self.periods, self.expect, skipped)
+            scans = scans or self._scans()  # a refusal leaves the residual as it was
+            candidates = sorted((scan.best(skipped) for scan in scans), key=lambda one: -one.score)
             best, count = candidates[0], len(self.trains)
             if best.score < THRESHOLD - 1:
                 break
             # A runner-up that is only a ghost of the best has been subtracted by the time that it is tried.
             min_score = min(max(_RUNNER_UP_SHARE * best.score, 3 * THRESHOLD), best.score)
             for candidate in candidates[: MAX_TRAINS - count] if count else [best]:
-                if candidate.score >= min_score and (train := self._try(candidate)) is not None:
-                    self.trains.append(train)
-                    self.pulses[train.at] += train.drawn
-                    self.baseline = self._baseline(self.trains)
+                if candidate.score >= min_score:
+                    self._try(candidate)
             if len(self.trains) > count:
                 self._sweep(final=False)
+                scans = []
             else:
                 self._refused.append(best.period)
+
+    def _scans(self) -> list[PeriodScan]:
+        if self.trains:
+            return later_scans(self.residual * self.weights * self.noise, self.periods, self.expect)
+        # Without its clipped top, a pulse would look like two narrow ones.
+        weights = self.weights + self._clipped / self.noise**2
+        return first_scans(self.residual * weights * self.noise, self.periods, self.expect)
+
+    def _add(self, train: Train) -> None:
+        np.add.at(self.pulses, train.at, train.drawn)
+        self._is_converged = False
+
+    def _subtract(self, train: Train) -> None:
+        np.subtract.at(self.pulses, train.at, train.drawn)
+        self._is_converged = False
 
     def _drop_false_neighbours(self) -> None:
         """Drop each weak train that a change in its strong neighbour's pulse shape explains as well."""
@@ -124,35 +139,41 @@ class PulseTrainFit:
             chi2 = []
             for restored in (0.0, weak.signal(self.trace.size)):
                 signal, trial = self.residual + host.signal(self.trace.size) + restored, copy(host)
-                trial.fit(signal, self.weights, self._shape_for(host))
-                trial.correct(signal, self.weights, freely=True, is_first=True)
+                trial.correct(
+                    trial.fit(signal, self.weights, self._shape_for(host)), freely=True, is_first=True
+                )
                 chi2.append(float(self.weights @ (signal - trial.signal(signal.size)) ** 2))
             if chi2[1] < chi2[0] + _NEIGHBOUR_CHI2:
-                self.pulses[weak.at] -= weak.drawn
+                self._subtract(weak)
                 self.trains.remove(weak)
 
-    def _try(self, candidate: PeriodCandidate) -> Train | None:
-        """Fit a new train, and return it if it is resolved from the others and passes as a real ion."""
+    def _try(self, candidate: PeriodCandidate) -> None:
+        """Fit a new train, and keep it if it is resolved from the others and passes as a real ion."""
         train = Train.start(candidate, self.expect.pickup, self.trains[0] if self.trains else None)
         if not self.trains:
             self._stop_at_ejection(train)
         train.fit(self.residual, self.weights, self._shape_for(train))
         if train.values[AREA] <= 0 or not self._is_resolved(train, _WEAK_AT_FIRST):
-            return None
+            return
+        if self.trains and not self._overlapping(train):  # most ghosts show here, before the costly part
+            sizes, _ = self._pulse_sizes(train, self._level, self.pulses[train.at])
+            if sizes.size and median(sizes) < _MIN_SIZE_AT_FIRST:
+                return
         # The baseline has taken in some of these pulses, and a stronger train those that lie under its own.
-        baseline = self._baseline([*self.trains, train], train.signal(self.trace.size))
-        residual = self.trace - self.pulses - baseline
-        train.fit(residual, self._clear_weights(train), self._shape_for(train))
-        hosts = self._overlapping(train)
+        level = self._levelled([*self.trains, train], train.signal(self.trace.size))
+        train.fit(level - self.pulses, _clear(self.weights, self.pulses, train), self._shape_for(train))
+        hosts, seen = self._overlapping(train), level
         if hosts and self._is_resolved(train, _WEAK):
-            self.pulses[train.at] += train.drawn
+            self._add(train)
             self._settle([*hosts, train], _CLOSE_SWEEPS // 2)
-            self.pulses[train.at] -= train.drawn
-            residual = self.residual
-        if self._is_resolved(train, _WEAK) and self._is_real(train, residual):
-            return train
-        self._settle(hosts, 1)
-        return None
+            self._subtract(train)
+            seen = self._level
+        if self._is_resolved(train, _WEAK) and self._is_real(train, seen, self.pulses[train.at]):
+            self.trains.append(train)
+            self._add(train)
+            self._level = level
+        else:
+            self._settle(hosts, 1)
 
     def _shape_for(self, train: Train) -> Floats:
         return self.trains[0].shape if self.trains and train is not self.trains[0] else GAUSSIAN
@@ -170,7 +191,7 @@ class PulseTrainFit:
             for other in self.trains
         )
 
-    def _is_real(self, train: Train, signal: Floats) -> bool:
+    def _is_real(self, train: Train, level: Floats, others: Floats) -> bool:
         """Tell a real ion, which shows on most passes, from a ghost or a burst of noise, which do not."""
         area, fading, period = train.values[[AREA, FADING, PERIOD]]
         low, high = self.periods
@@ -186,35 +207,43 @@ class PulseTrainFit:
             is_multiple = abs(times / max(round(times), 2) - 1) * self.trace.size < 2 * other.width(1)
             if is_multiple and area < _HARMONIC_SHARE * times * other.values[AREA]:
                 return False
-        weights = self._clear_weights(train)[train.at]
-        information = np.bincount(train.passes, weights * train.drawn**2)
-        seen = np.bincount(train.passes, weights * train.drawn * signal[train.at])
-        useful = information > _USEFUL_SHARE * np.quantile(information, _BEST_PASSES)
-        if useful.sum() < 4 or information.sum() <= 0:
+        sizes, information = self._pulse_sizes(train, level, others)
+        if sizes.size < 4:
             return False
-        sizes, information = seen[useful] / information[useful], information[useful]
         reduced_chi2 = max(float(np.mean(information * (sizes - 1) ** 2)), 1.0)
-        in_halves = all(np.median(half) > _MIN_SIZE_IN_HALF for half in np.array_split(sizes, 2))
+        in_halves = all(median(half) > _MIN_SIZE_IN_HALF for half in np.array_split(sizes, 2))
         is_significant = information.sum() / reduced_chi2 > THRESHOLD**2
-        return bool(is_significant and in_halves and np.median(sizes) > _MIN_SIZE)
+        return bool(is_significant and in_halves and median(sizes) > _MIN_SIZE)
+
+    def _pulse_sizes(self, train: Train, level: Floats, others: Floats) -> tuple[Floats, Floats]:
+        """Return each useful pass's pulse over the fitted one, and the inverse variance of that ratio.
+
+        `level` is the trace less a baseline, and `others` holds the other trains at this one's samples.
+        """
+        weighted = _clear(self.weights[train.at], others, train) * train.drawn
+        information = train.by_pass(weighted * train.drawn)
+        seen = train.by_pass(weighted * (level[train.at] - others))
+        useful = information > _USEFUL_SHARE * np.sort(information)[round(_BEST_PASSES * (seen.size - 1))]
+        return seen[useful] / information[useful], information[useful]
 
     def _sweep(self, *, final: bool) -> float:
         """Refit the baseline and each train in turn (backfitting), and return the largest move in sigmas."""
-        self.baseline = self._baseline(self.trains)
+        if final:  # else it was just fitted, for a new train
+            self._level = self._levelled(self.trains)
         close = [train for train in self.trains if len(self._overlapping(train)) > 1]
-        moved = max(self._refit(train, freely=final and train not in close) for train in self.trains)
-        self._settle(close, _CLOSE_SWEEPS)
+        moves = {train: self._refit(train, freely=final and train not in close) for train in self.trains}
+        if any(moves[train] >= _CLOSE_CONVERGED for train in close):
+            self._settle(close, _CLOSE_SWEEPS)
+        moved = max(moves.values())
         for train in self.trains[1:]:
-            self.pulses[train.at] -= train.drawn
-            if self._is_real(train, self.residual):
-                self.pulses[train.at] += train.drawn
-            else:
+            if not self._is_real(train, self._level, self.pulses[train.at] - train.drawn):
+                self._subtract(train)
                 self.trains.remove(train)
                 self._refused.append(train.values[PERIOD])
                 moved = np.inf
         first = self.trains[0]
         delay, fading, period = first.values[[DELAY, FADING, PERIOD]]
-        blur2 = float(first.width(0.5)) ** 2 - (self.expect.tube * period) ** 2
+        blur2 = first.width(0.5) ** 2 - (self.expect.tube * period) ** 2
         kept = min(float(np.exp(-fading * period / self.trace.size)), 1.0)
         self.expect = replace(self.expect, delay=delay, blur2=blur2, kept=kept)
         self._weigh()
@@ -223,27 +252,34 @@ class PulseTrainFit:
     def _settle(self, trains: list[Train], rounds: int) -> None:
         """Refit overlapping trains in turn until they stop moving."""
         for _ in range(rounds):
-            if max((self._refit(train, freely=False) for train in trains), default=0) < _CLOSE_CONVERGED:
-                break
+            moved = [train for train in trains if self._refit(train, freely=False) >= _CLOSE_CONVERGED]
+            trains = [
+                train
+                for train in trains
+                if any(self._separation(train, other) < _OVERLAPPING for other in moved)
+            ]
 
     def _refit(self, train: Train, *, freely: bool) -> float:
-        self.pulses[train.at] -= train.drawn
-        signal, before, which = self.residual, train.values, [AREA, PERIOD]
-        train.fit(signal, self.weights, self._shape_for(train))
-        # Where pulses are clipped, their fit so far holds a free shape in place.
-        hidden = self._clipped[train.at] > 0
-        at, drawn, weights = train.at[hidden], train.drawn[hidden], self.weights.copy()
-        signal[at], weights[at] = drawn, 1 / ((_CLIPPED_ERROR * drawn) ** 2 + self.noise**2)
-        train.correct(signal, weights, freely=freely, is_first=train is self.trains[0])
-        self.pulses[train.at] += train.drawn
-        tolerances = np.abs(before[which]) * (_AREA_TOLERANCE, _PERIOD_TOLERANCE)
-        errors = np.sqrt(train.covariance.diagonal()[which]) + tolerances
-        return float(np.max(np.abs(train.values - before)[which] / errors))
+        self._subtract(train)
+        before = train.values
+        samples = train.fit(self.residual, self.weights, self._shape_for(train))
+        if self._is_clipped:  # the fit of a clipped top so far holds a free shape in place
+            hidden = self._clipped[train.at] > 0
+            samples.seen[hidden] = drawn = train.drawn[hidden]
+            samples.weights[hidden] = 1 / ((_CLIPPED_ERROR * drawn) ** 2 + self.noise**2)
+        train.correct(samples, freely=freely, is_first=train is self.trains[0])
+        self._add(train)
+        return max(
+            float(
+                abs(train.values[i] - before[i]) / (np.sqrt(train.covariance[i, i]) + share * abs(before[i]))
+            )
+            for i, share in ((AREA, _AREA_TOLERANCE), (PERIOD, _PERIOD_TOLERANCE))
+        )
 
     def _stop_at_ejection(self, first: Train) -> None:
         """Leave out the trace after an ejection, which ends the pulses suddenly where fading is gradual."""
         centres = first.centres(self.trace.size)
-        heights = (self.trace - self.baseline)[np.rint(centres).astype(int).clip(0, self.trace.size - 1)]
+        heights = self._level[np.rint(centres).astype(int).clip(0, self.trace.size - 1)]
         present = np.flatnonzero(heights > _PRESENT_SHARE * np.quantile(heights, _TALL_PASSES))
         if present.size > 4 and (last := present[-1]) < heights.size - 2:
             before, after = np.median(heights[last - 3 : last + 1]), np.median(heights[last + 1 : last + 5])
@@ -251,40 +287,49 @@ class PulseTrainFit:
                 self.usable[round(centres[last]) :] = 0
                 self._weigh()
 
-    def _clear_weights(self, train: Train) -> Floats:
-        """Return the weights, lowered where other trains are far taller than this one."""
-        height = max(float(np.abs(train.drawn).max(initial=0)), _MIN_SCALE)
-        return np.asarray(self.weights / (1 + np.minimum(np.abs(self.pulses) / (2 * height), 30) ** 2))
-
-    def _baseline(self, trains: list[Train], also: Floats | float = 0.0, rounds: int = 1) -> Floats:
-        """Fit a P-spline under the pulses and `also`. Further rounds discount the samples far above it."""
-        signal = self.trace - self.pulses - also
-        weights = np.maximum(self.weights, _UNDER_UNUSABLE * self.weights.max())
-        faint = _UNDER_PULSE * weights
+    def _levelled(self, trains: list[Train], also: Floats | None = None, rounds: int = 1) -> Floats:
+        """Take off a P-spline under the pulses and `also`. Further rounds discount samples far above it."""
+        signal = self.trace - self.pulses if also is None else self.trace - self.pulses - also
+        is_covered = np.zeros(signal.size, bool)
         for train in trains:  # the gaps between pulses tell the baseline, whatever their areas
-            weights[train.core()] = faint[train.core()]
-        widths = [float(train.width(0.5)) for train in trains] or [self.expect.width(self.periods[1])]
+            is_covered[train.core()] = True
+        weights = np.maximum(self.weights, _UNDER_UNUSABLE * self.weights.max())
+        np.multiply(weights, _UNDER_PULSE, out=weights, where=is_covered)
+        widths = [train.width(0.5) for train in trains] or [self.expect.width(self.periods[1])]
         spans = max(round(signal.size / (_KNOT_SPACING * max(*widths, 1))), 1)
-        spline = Spline(np.linspace(0, spans, signal.size), np.ones((signal.size, 1)), spans)
-        baseline = spline(spline.fit_smooth(signal, weights))
+        if spans != self._spline.spans:
+            self._spline = Spline.even(signal.size, spans)
+        baseline = self._spline(self._spline.fit_smooth(signal, weights))
         for _ in range(rounds - 1):
             noise = max(robust_spread(signal - baseline), self._min_noise)
             robust = weights / (noise**2 + (signal - baseline).clip(0) ** 2 / 4)
-            baseline = spline(spline.fit_smooth(signal, robust))
-        return baseline
+            baseline = self._spline(self._spline.fit_smooth(signal, robust))
+        return np.subtract(self.trace, baseline, out=baseline)
 
     def _weigh(self) -> None:
         """Set the weights from the noise over half a pulse, where it matters, and from the shape's error."""
         residual = self.residual
-        used = residual[self.usable > 0]
+        is_usable = self.usable > 0
+        used = residual if is_usable.all() else residual[is_usable]
         step = max(min(round(self.expect.width(self.periods[0]) / 2), used.size // 8), 1)
-        sums = used[: used.size // step * step].reshape(-1, step).sum(axis=1)
+        sums = used[: used.size // step * step].reshape(-1, step) @ np.ones(step)
         self.noise = max(robust_spread(sums) / np.sqrt(step), robust_spread(used), self._min_noise)
         error = _MIN_SHAPE_ERROR
-        if (tall := (self.pulses > _TALL_SHARE * self.pulses.max()) & (self.usable > 0)).any():
-            excess = max(np.median(residual[tall] ** 2) * _MEAN_PER_MEDIAN - self.noise**2, 0)
-            error = max(error, float(np.sqrt(excess / np.median(self.pulses[tall] ** 2))))
+        if (tall := np.flatnonzero((self.pulses > _TALL_SHARE * self.pulses.max()) & is_usable)).size:
+            excess = max(median(residual[tall] ** 2) * _MEAN_PER_MEDIAN - self.noise**2, 0)
+            error = max(error, float(np.sqrt(excess / median(self.pulses[tall] ** 2))))
         self.weights = self.usable / (self.noise**2 + (error * self.pulses) ** 2)
         # A lone sample far from both neighbours is interference, since the amplifier cannot make one.
-        far = np.abs(residual - ndimage.median_filter(residual, 3)) * np.sqrt(self.weights) > _SPIKE_SIGMAS
-        self.weights[far & (np.abs(np.roll(residual, 1) + np.roll(residual, -1)) < np.abs(residual) / 2)] = 0
+        before, here, after = residual[:-2], residual[1:-1], residual[2:]
+        at = np.flatnonzero(here * here * self.weights[1:-1] > (_SPIKE_SIGMAS / 2) ** 2)
+        before, here, after = before[at], here[at], after[at]
+        beyond = np.abs(here - here.clip(np.minimum(before, after), np.maximum(before, after)))
+        is_far = beyond * np.sqrt(self.weights[at + 1]) > _SPIKE_SIGMAS
+        self.weights[at[is_far & (np.abs(before + after) < np.abs(here) / 2)] + 1] = 0
+
+
+def _clear(weights: Floats, others: Floats, train: Train) -> Floats:
+    """Return the weights, lowered where the `others` are far taller than this train."""
+    height = max(train.drawn.max(initial=0), -train.drawn.min(initial=0), _MIN_SCALE)
+    ratio = others.clip(-60 * height, 60 * height) * (0.5 / height)
+    return np.asarray(weights / (1 + ratio * ratio))

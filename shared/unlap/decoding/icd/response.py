@@ -13,7 +13,7 @@ from scipy import fft, ndimage
 
 from unlap.decoding.icd.spline import Spline
 from unlap.decoding.lines import summit
-from unlap.model.arrays import Bools, Floats
+from unlap.model.arrays import Bools, Floats, kernel
 from unlap.model.constants import TINY
 from unlap.peaks.signal import robust_spread
 
@@ -91,14 +91,14 @@ class Gaps:
         self.clear, self.weights = clear, clear.astype(float)
         self._in, self._out = np.flatnonzero(clear), np.flatnonzero(~clear)
         spans = max(round(clear.size / knot_spacing), 1)
-        self._spline = Spline(np.linspace(0, spans, clear.size), np.ones((clear.size, 1)), spans)
+        self._spline = Spline.even(clear.size, spans)
 
     def level(self, values: Floats) -> Floats:
         """Return the values less their baseline. A straight line steadies it across each pulse."""
         bridged = values.copy()
         bridged[self._out] = np.interp(self._out, self._in, values[self._in])
-        weights, ridge = np.maximum(self.weights, 1e-3), np.zeros(self._spline.shape)
-        return values - self._spline(self._spline.fit(bridged, weights, ridge)[0])
+        weights = np.maximum(self.weights, 1e-3)
+        return values - self._spline(self._spline.fit(bridged, weights, 0.0)[0])
 
     def regress(self, values: Floats, term: Floats) -> tuple[float, float, float]:
         """Return the size of a `term` in the levelled `values`, its fall in chi-square, and its sigmas."""
@@ -162,9 +162,10 @@ def _with_best_term(
             if is_new and sigmas > _MIN_SIGMAS and _MIN_ECHO < abs(share) < _MAX_ECHO_SUM:
                 trials.append((fall, replace(response, echoes=np.vstack((response.echoes, (share, delay))))))
     if not response.droop:
-        s, spectrum = _frequencies(pulses.size), _to_laplace(pulses)
+        dip = np.empty(pulses.size)
         for rate in 1 / (width * np.array(_RECOVERIES)):
-            droop, fall, sigmas = gaps.regress(left, _from_laplace(-spectrum / (s + rate), pulses.size))
+            _undershoot(pulses, np.exp(-rate), dip)
+            droop, fall, sigmas = gaps.regress(left, dip)
             if sigmas > _MIN_SIGMAS and droop * width > _MIN_DIP:
                 trials.append((fall, replace(response, droop=droop, leak=max(rate - droop, 0.0))))
     for _, trial in sorted(trials, key=lambda trial: -trial[0]):
@@ -172,6 +173,15 @@ def _with_best_term(
         if len(allowed.echoes) == len(trial.echoes):
             return allowed
     return None
+
+
+@kernel
+def _undershoot(pulses: Floats, kept: float, dip: Floats) -> None:
+    """Apply the filter -1 / (s + rate) by the trapezoidal rule. `kept` is exp(-rate)."""
+    charge = 0.0
+    for k in range(pulses.size):
+        charge = charge * kept + pulses[k]
+        dip[k] = pulses[k] / 2 - charge
 
 
 def _echo_delays(left: Floats, pulses: Floats, gaps: Gaps, width: float, longest: int) -> list[float]:

@@ -7,19 +7,21 @@ is undone last, by resampling. The constants were chosen on simulated traces.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from unlap.decoding.icd.interference import Interference, fit_interference
 from unlap.decoding.icd.matching_pursuit import PulseTrainFit
+from unlap.decoding.icd.pulses import PERIOD
 from unlap.decoding.icd.response import Gaps, Response, fit_response
 from unlap.decoding.icd.scan import Expectation
 from unlap.decoding.icd.timing import measure_drift
-from unlap.decoding.icd.train import PERIOD, Train
-from unlap.decoding.lines import named
+from unlap.decoding.icd.train import Train
+from unlap.decoding.lines import hann, named
 from unlap.model.arrays import Floats
 from unlap.model.constants import TINY
 from unlap.model.notes import Note
-from unlap.peaks.signal import robust_spread
+from unlap.peaks.signal import median, robust_spread
 
 _MAX_FITS = 7  # bounds the time
 _SETTLED = 0.15  # a change of the trace under this share of its noise is not worth another fit
@@ -144,18 +146,20 @@ def fit_restored(
         doubt2 += electronics.drift**2 / 12 + drift_sigma**2 / 4
     if found.trains:
         hidden = np.abs(found.pulses[moved == 0]).sum() / max(np.abs(found.pulses).sum(), TINY)
-        doubt2 += (_CLIPPED_SHIFT * hidden * float(found.trains[0].width(0.5)) / trace.size) ** 2
+        doubt2 += (_CLIPPED_SHIFT * hidden * found.trains[0].width(0.5) / trace.size) ** 2
     return RestoredFit(found, electronics, sign, float(np.sqrt(doubt2)), fits < _MAX_FITS)
 
 
 def _filled(trace: Floats, usable: Floats, found: PulseTrainFit, last: Electronics) -> tuple[Floats, Floats]:
     """Return the trace and its weights. The fit replaces the bad samples, which a filter would spread."""
-    at, times = np.arange(trace.size), last.times(trace.size)
-    is_bad = np.interp(at, times, found.weights == 0) > 0
+    is_bad, weights = found.weights == 0, found.weights
+    if last.drift:
+        at, times = np.arange(trace.size), last.times(trace.size)
+        is_bad, weights = np.interp(at, times, is_bad) > 0, np.interp(at, times, weights)
     if is_bad.any():
         filled = np.where(is_bad, trace - last.redo(found.residual * (found.weights == 0)), trace)
         trace = np.where(usable > 0, filled, np.maximum(filled, trace))
-    return trace, np.interp(at, times, found.weights) * ~is_bad
+    return trace, weights * ~is_bad
 
 
 def _measured(
@@ -165,7 +169,7 @@ def _measured(
 
     The `weights` are set to 0 under those pulses.
     """
-    width = float(found.trains[0].width(0.5)) if found.trains else found.expect.width(found.periods[0])
+    width = found.trains[0].width(0.5) if found.trains else found.expect.width(found.periods[0])
     trains = sorted(found.trains, key=lambda train: -train.drawn.max(initial=0))
     clear, tall, widest = weights > 0, np.zeros(trace.size, bool), width
     lobes, shift = (
@@ -180,7 +184,7 @@ def _measured(
             periods.append(train.values[PERIOD])
             lobes[train.at[lobe]] += train.drawn[lobe]
         if np.count_nonzero(clear) - np.count_nonzero(clear[at]) > _MIN_GAPS * np.count_nonzero(weights):
-            clear[at], widest = False, max(widest, float(train.width(0.5)))
+            clear[at], widest = False, max(widest, train.width(0.5))
             tall[at] |= not is_ghost and train.drawn.max(initial=0) > _TALL_SIGMAS * found.noise
     others, weights = trace - last.redo(lobes), np.multiply(weights, clear, out=weights)
     interference = fit_interference(others, weights, _SLOWEST_TONE / width, found.noise, periods)
@@ -199,13 +203,18 @@ def _may_be_ghosts(trace: Floats, trains: list[Train]) -> list[bool]:
     A ghost that keeps step with a tone has only that tone.
     """
     start = trace[:_START_SAMPLES]
-    size, window = fft.next_fast_len(start.size, real=True), np.hanning(start.size)
-    left, marks = fft.rfft((start - start.mean()) * window, size), []
+    size, window = fft.next_fast_len(start.size, real=True), hann(start.size)
+    scale = np.ptp(start) or 1.0  # so that single precision, which is twice as fast, holds the values
+
+    def transform(values: Floats) -> NDArray[np.complex64]:
+        return np.asarray(fft.rfft((values / scale * window).astype(np.float32), size))
+
+    left, marks = transform(start - start.mean()), []
     for train in trains:
-        own, period = fft.rfft(train.signal(trace.size)[: start.size] * window, size), train.values[PERIOD]
+        own, period = transform(train.signal(trace.size)[: start.size]), train.values[PERIOD]
         ranks = np.arange(1, max(period / train.width(0.5) / 2, 2))
         at = np.rint(ranks * size / period).astype(int).clip(0, own.size - 1)
-        marks.append(bool(np.median(np.abs(left[at]) - _GHOST_SHARE * np.abs(own[at])) < 0))
+        marks.append(bool(median(np.abs(left[at]) - _GHOST_SHARE * np.abs(own[at])) < 0))
         left = left if marks[-1] else left - own
     return marks
 
@@ -216,7 +225,9 @@ def _polarity(values: Floats) -> int:
     for lag in (3, 9, 27):
         if values.size > 2 * lag:
             bends = 2 * values[lag:-lag] - values[: -2 * lag] - values[2 * lag :]
-            bends = np.clip(bends, *np.quantile(np.abs(bends), _SKEW_QUANTILE) * np.array([-1, 1]))
-            if (spread := float(bends.std())) > 0:
-                skews.append(float(np.mean((bends / spread) ** 3)))
+            rank = round(_SKEW_QUANTILE * (bends.size - 1))
+            limit = np.partition(np.abs(bends), rank)[rank]
+            if (spread := float(bends.clip(-limit, limit, out=bends).std())) > 0:
+                bends /= spread
+                skews.append(float(bends * bends @ bends) / bends.size)
     return -1 if sum(skews) < 0 else 1

@@ -3,13 +3,13 @@
 The constants were chosen on simulated traces.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import ndimage
 
-from unlap.model.arrays import Floats, kernel
+from unlap.model.arrays import Floats, Ints, Records, kernel
 from unlap.peaks.signal import width_at_half
 
 _BAND = 1.5  # periods within this ratio share a filter
@@ -18,6 +18,7 @@ _VISIBLE_SIGMAS = 8.0  # a single pulse of this height shows its width
 _MIN_BAND = 1.01  # the first search covers at least this ratio of periods
 _MAX_KEPT = 1 - 1e-9  # keeps the ions' lifetime finite
 _HALF_WINDOW = 0.6  # the filter's reach to each side, in pulse widths
+_LAPS_AT_ONCE, _FRACTION_BITS = 8, 32  # of the fold, whose times are in fixed point
 _CLIP_QUANTILE = 0.997  # the filtered trace is clipped here, so that a few spikes cannot make a period
 
 
@@ -46,75 +47,92 @@ class Expectation:
         return float(np.sqrt(max(in_tube**2 + self.blur2, (in_tube / 2) ** 2, 1.0)))
 
 
-def best_candidates(
-    residual: Floats, periods: tuple[float, float], expect: Expectation, skipped: list[float]
-) -> list[PeriodCandidate]:
-    """Return each band's best period not near a `skipped` one, best first. `residual` is in noise sigmas."""
-    sums = np.concatenate(([0.0], np.cumsum(residual)))
-    borders = np.geomspace(*periods, int(np.log(periods[1] / periods[0]) / np.log(_BAND)) + 2).tolist()
-    candidates = []
-    for band in pairwise(borders):
-        width = expect.width(np.sqrt(band[0] * band[1]))
-        candidate = _scan(_filtered(sums, width), band, width, expect, skipped, None)
-        candidates.append(replace(candidate, width=expect.width(candidate.period)))
-    return sorted(candidates, key=lambda candidate: -candidate.score)
+class PeriodScan:
+    """This holds the scores of a band of trial periods, for a trace `filtered` for pulses of this `width`.
+
+    The passes go through the sample `anchor`, or else follow the expected delay. Unless the width
+    `is_measured`, a candidate gets the width that is expected at its period.
+    """
+
+    def __init__(
+        self,
+        filtered: Floats,
+        band: tuple[float, float],
+        width: float,
+        expect: Expectation,
+        anchor: float | None,
+        *,
+        is_measured: bool = False,
+    ) -> None:
+        self.width, self.expect, self.is_measured = width, expect, is_measured
+        # A step moves the last pass by half a pulse, as far as ions are left to make one.
+        self.span = min(filtered.size, -4 * band[1] / np.log(min(expect.kept, _MAX_KEPT)))
+        ratio = np.log(band[1] / band[0])
+        steps = int(ratio * 2 * self.span / width) + 1
+        self.trials = trials = band[0] * np.exp(np.arange(steps + 1) * (ratio / steps))
+        self.through = expect.delay + expect.pickup * trials if anchor is None else anchor % trials
+        early = np.minimum(np.floor(self.through / trials), 0) * trials  # passes before the trace's start
+        firsts = self.through - early + 0.5
+        passes = np.maximum(np.ceil((filtered.size - 1 - firsts) / trials), 1).astype(np.int64)
+        weights = expect.kept ** np.arange(min(passes.max(), self.span / band[0] + 1))
+        self.scores = _folded(filtered, trials, firsts, weights)
+        self.scores /= np.sqrt(np.cumsum(weights**2)).take(passes - 1, mode="clip")
+
+    def best(self, skipped: list[float]) -> PeriodCandidate:
+        """Return the best period that is not near a `skipped` one."""
+        scores, expect, near = self.scores.copy(), self.expect, self.width / self.span
+        for low, high in self.trials.searchsorted(np.outer(skipped, (1 - near, 1 + near))).tolist():
+            scores[low:high] = 0
+        at = int(scores.argmax())
+        period = float(self.trials[at])
+        late = (self.through[at] - expect.pickup * period - expect.delay + period / 4) % period - period / 4
+        width = self.width if self.is_measured else expect.width(period)
+        return PeriodCandidate(float(scores[at]), period, expect.delay + float(late), width)
 
 
-def first_candidates(
-    residual: Floats, periods: tuple[float, float], expect: Expectation, skipped: list[float]
-) -> list[PeriodCandidate]:
-    """Search before the pulses' width and delay are known, through the tallest ones if any stand out."""
-    despiked = ndimage.median_filter(residual, 3)
+def later_scans(residual: Floats, periods: tuple[float, float], expect: Expectation) -> list[PeriodScan]:
+    """Scan the `periods` in bands, each with its own filter. The `residual` is in noise sigmas."""
+    count = int(np.log(periods[1] / periods[0]) / np.log(_BAND)) + 1
+    bands = list(pairwise(periods[0] * (periods[1] / periods[0]) ** (i / count) for i in range(count + 1)))
+    widths = [expect.width(np.sqrt(low * high)) for low, high in bands]
+    return [
+        PeriodScan(filtered, band, width, expect, None)
+        for filtered, band, width in zip(_filtered(residual, widths), bands, widths, strict=True)
+    ]
+
+
+def first_scans(residual: Floats, periods: tuple[float, float], expect: Expectation) -> list[PeriodScan]:
+    """Scan before the pulses' width and delay are known, through the tallest ones if any stand out."""
+    despiked, before, after = residual.copy(), residual[:-2], residual[2:]
+    despiked[1:-1] = residual[1:-1].clip(np.minimum(before, after), np.maximum(before, after))
     if despiked.max() < _VISIBLE_SIGMAS:
-        return best_candidates(residual, periods, expect, skipped)
+        return later_scans(residual, periods, expect)
     width = max(width_at_half(despiked, int(despiked.argmax()), 0.0), 2.0)
-    filtered = _filtered(np.concatenate(([0.0], np.cumsum(residual))), width)
+    (filtered,) = _filtered(residual, [width])
     # No pulse is much narrower than its time in the tube.
     band = (periods[0], max(min(periods[1], 2 * width / expect.tube), _MIN_BAND * periods[0]))
     anchors = (None, *_tallest(filtered, width))
-    candidates = [_scan(filtered, band, width, expect, skipped, anchor) for anchor in anchors]
-    return sorted(candidates, key=lambda candidate: -candidate.score)
+    return [PeriodScan(filtered, band, width, expect, anchor, is_measured=True) for anchor in anchors]
 
 
-def _scan(
-    filtered: Floats,
-    band: tuple[float, float],
-    width: float,
-    expect: Expectation,
-    skipped: list[float],
-    anchor: float | None,
-) -> PeriodCandidate:
-    """Return the band's best period. Its passes go through `anchor`, or else follow the expected delay."""
-    # A step moves the last pass by half a pulse, as far as ions are left to make one.
-    span = min(filtered.size, -4 * band[1] / np.log(min(expect.kept, _MAX_KEPT)))
-    trials = np.geomspace(*band, int(np.log(band[1] / band[0]) * 2 * span / width) + 2)
-    through = expect.delay + expect.pickup * trials if anchor is None else anchor % trials
-    early = np.minimum(np.floor(through / trials), 0) * trials  # passes before the trace's start
-    firsts, scores = through - early + 0.5, np.zeros(trials.size)
-    passes = np.ceil((filtered.size - 1 - firsts) / trials).clip(1).astype(np.int64)
-    weights = expect.kept ** np.arange(min(passes.max(), span / band[0] + 1))
-    _fold(filtered, trials, firsts, weights, scores)
-    scores /= np.sqrt(np.cumsum(weights**2))[np.minimum(passes, weights.size) - 1]
-    for period in skipped:
-        scores[np.abs(trials / period - 1) < width / span] = 0
-    at = int(scores.argmax())
-    period = float(trials[at])
-    late = (through[at] - expect.pickup * period - expect.delay + period / 4) % period - period / 4
-    return PeriodCandidate(float(scores[at]), period, expect.delay + float(late), width)
-
-
-def _filtered(sums: Floats, width: float) -> Floats:
-    """Apply a top-hat filter, a window less its sides, to the cumulative `sums`. The unit stays sigma."""
-    half, size = max(round(width * _HALF_WINDOW), 1), sums.size - 1
-    padded = np.pad(sums, 3 * half, mode="reflect", reflect_type="odd")
+def _filtered(residual: Floats, widths: list[float]) -> Iterator[Floats]:
+    """Apply a top-hat filter, a window less its sides, for each of the `widths`. The unit stays sigma."""
+    halves, size = [max(round(width * _HALF_WINDOW), 1) for width in widths], residual.size
+    margin = 3 * max(halves)
+    sums = np.concatenate(([0.0], np.pad(residual, margin, "symmetric").cumsum()))
 
     def total(reach: int) -> Floats:
-        return padded[3 * half + reach + 1 :][:size] - padded[3 * half - reach :][:size]
+        return sums[margin + reach + 1 :][:size] - sums[margin - reach :][:size]
 
-    filtered = total(half - 1) - total(3 * half - 1) * (2 * half - 1) / (6 * half - 1)
-    filtered[-1] = 0
-    limit = float(np.quantile(np.abs(filtered[:: size // 20_000 + 1]), _CLIP_QUANTILE))
-    return np.clip(filtered, -limit, limit) / float(np.sqrt((2 * half - 1) * 4 * half / (6 * half - 1)))
+    for half in halves:
+        filtered = total(3 * half - 1)
+        filtered *= -(2 * half - 1) / (6 * half - 1)
+        filtered += total(half - 1)
+        filtered *= ((2 * half - 1) * 4 * half / (6 * half - 1)) ** -0.5
+        filtered[-1] = 0
+        some = np.abs(filtered[:: size // 20_000 + 1])
+        some.partition(rank := round(_CLIP_QUANTILE * (some.size - 1)))
+        yield filtered.clip(-some[rank], some[rank], out=filtered)
 
 
 def _tallest(filtered: Floats, width: float) -> list[float]:
@@ -124,10 +142,30 @@ def _tallest(filtered: Floats, width: float) -> list[float]:
     return [float(run.mean()) for run in sorted(runs, key=len, reverse=True)[:_ANCHORS]]
 
 
+def _folded(filtered: Floats, periods: Floats, firsts: Floats, weights: Floats) -> Floats:
+    """Return the weighted sum of the passes for each of the ascending `periods`."""
+    padded = np.zeros(filtered.size + _LAPS_AT_ONCE * (int(periods[-1]) + 1), np.float32)
+    padded[: filtered.size] = filtered
+    weights = np.append(weights, np.zeros(-weights.size % _LAPS_AT_ONCE)).astype(np.float32)
+    steps, starts = (
+        (times * 2.0**_FRACTION_BITS).astype(np.int64) for times in (periods, firsts.clip(0, filtered.size))
+    )
+    scores = np.zeros(periods.size)
+    _fold(padded, filtered.size << _FRACTION_BITS, steps, starts, weights, scores)
+    return scores
+
+
 @kernel
-def _fold(filtered: Floats, periods: Floats, firsts: Floats, weights: Floats, scores: Floats) -> None:
-    """Sum pass by pass, so that neighbouring periods read neighbouring samples. `filtered` ends in a 0."""
-    end = filtered.size - 1.0
-    for lap in range(weights.size):
+def _fold(padded: Records, end: int, periods: Ints, times: Ints, weights: Records, scores: Floats) -> None:
+    """Sum a few laps at a time, so that neighbouring periods read neighbouring samples."""
+    for first in range(0, weights.size, _LAPS_AT_ONCE):
+        some = weights[first:]
         for i in range(periods.size):
-            scores[i] += weights[lap] * filtered[np.uint32(min(firsts[i] + lap * periods[i], end))]
+            time, period, total = times[i], periods[i], np.float32(0)
+            if first * period >= end:
+                break
+            if time < end:
+                for lap in range(_LAPS_AT_ONCE):
+                    total += some[lap] * padded[np.uint64((time + lap * period) >> _FRACTION_BITS)]
+                times[i] = time + _LAPS_AT_ONCE * period
+                scores[i] += total

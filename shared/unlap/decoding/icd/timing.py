@@ -6,9 +6,10 @@ Times are in samples. The constants were chosen on simulated traces.
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import legendre
+from scipy import special
 
-from unlap.decoding.icd.train import DELAY, FADING, ORDERS, PERIOD, STEPS, WIDENING, Train, Z
+from unlap.decoding.icd.pulses import DELAY, FADING, PERIOD, STEPS, WIDENING, Z
+from unlap.decoding.icd.train import Train
 from unlap.model.arrays import Floats
 from unlap.model.constants import TINY
 
@@ -34,11 +35,11 @@ class Timing:
 def time_train(train: Train, size: int) -> Timing:
     """Time a train by its pulses' centroids, which neither widening nor the choice of a shape moves."""
     laps, u, offsets, floor = _centroids(train, size)
-    weights = np.exp(-train.values[FADING] * u) / train.width(u) ** _WIDTH_POWER
+    weights = np.exp(-train.values[FADING] * u) / train.widths(u) ** _WIDTH_POWER
     slope, intercept = np.polyfit(laps, offsets, 1, w=weights)
     which = np.ix_((DELAY, PERIOD), (DELAY, PERIOD))
     covariance = train.covariance[which] * (3 if train.detail >= 0 else 1)  # a free shape adds variance
-    width = float(train.width(0.5))
+    width = train.width(0.5)
     covariance = covariance + np.diag([floor, floor / laps[-1]]) ** 2
     return Timing(train.values[[DELAY, PERIOD]] + (intercept, slope), covariance, width)
 
@@ -78,7 +79,9 @@ def measure_drift(trains: list[Train], residual: Floats, weights: Floats) -> tup
     for train in trains:
         laps, u, offsets, floor = _centroids(train, residual.size)
         passes = np.rint(laps - train.pickup).astype(int)
-        pulls, information = (sums[passes] for sums in train.pulls(residual, weights, passes[-1] + 1))
+        pulls, information = (
+            np.pad(sums, (0, passes[-1] + 1))[passes] for sums in train.pulls(residual, weights)
+        )
         if np.count_nonzero(information > 1e-3 * information.max()) < _MIN_DRIFT_PASSES:
             continue
         late, design = offsets - pulls / (information + TINY), np.vander(u, 3)
@@ -93,14 +96,15 @@ def measure_drift(trains: list[Train], residual: Floats, weights: Floats) -> tup
 def _centroids(train: Train, size: int) -> tuple[Floats, Floats, Floats, float]:
     """Return each pass's laps, its u and its centroid's offset, and the error that no averaging lessens."""
     centres = train.centres(size)
-    laps, u = train.pickup + np.flatnonzero(centres >= 0), centres[centres >= 0] / size
-    shapes = legendre.legvander(2 * u - 1, ORDERS - 1) @ train.shape.T
-    mean = shapes.mean(axis=0)
+    passes = np.flatnonzero(centres >= 0)
+    laps, u = train.pickup + passes, centres[passes] / size
+    orders = special.eval_legendre(np.arange(train.shape.shape[1]), 2 * u[:, None] - 1)
+    mean = train.shape @ orders.mean(axis=0)
     body = np.flatnonzero(mean > _BODY_SHARE * mean.max())
     window = np.clip(np.minimum((Z - Z[body[0]]) / _RISE, (Z[body[-1]] - Z) / _FALL) + 2, 0, 1)
-    offsets = shapes @ (window * Z) / (shapes @ window) * train.width(u)
+    offsets = orders @ (window * Z @ train.shape) / (orders @ (window @ train.shape)) * train.widths(u)
     # A lopsided pulse whose shape changes may move its centroid by itself.
-    skew = abs(train.values[WIDENING] * mean @ (window * Z**3)) / mean.sum()
+    skew = abs(train.values[WIDENING] * mean @ (window * Z * Z * Z)) / mean.sum()
     change = np.abs(train.shape[:, 1]).sum() / STEPS + skew
-    floor = float(train.width(0.5)) * np.hypot(_CENTRE_ERROR, _CHANGE_ERROR * change)
+    floor = train.width(0.5) * np.hypot(_CENTRE_ERROR, _CHANGE_ERROR * change)
     return laps.astype(float), u, offsets, float(floor)
