@@ -6,7 +6,7 @@ LOWEST := .venv/lowest
 # All cores, with each file in one process and the files in their own order. ARGS='-n 0' runs one process.
 PARALLEL := -n logical --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-files test-installs test-lowest lint docs docs-renew docs-pictures benchmark install tools pins
+.PHONY: demo test test-files test-installs test-deploy test-lowest test-windows lint docs docs-renew docs-pictures benchmark install tools pins
 
 demo: .venv/runnable
 	$(BIN)/unlap demo $(ARGS)
@@ -25,12 +25,20 @@ test-files:
 test-installs: install
 	$(BIN)/pytest tests/installs.py $(ARGS)
 
+# The commands of deploy/ as their own users, in a clean and read-only root folder. It needs root.
+test-deploy: install tools
+	$(BIN)/pytest tests/deploy/unprivileged.py $(ARGS)
+
 # Every dependency at the bound that pyproject.toml gives it, in an environment of its own.
 test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	grep -oE '"[a-z-]+(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' > $(LOWEST)/pins.txt
 	$(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/pins.txt --editable '.[dev]'
 	PATH="$$PATH:$(CURDIR)/.venv/tools/bin" $(LOWEST)/bin/pytest $(PARALLEL) $(ARGS)
+
+# The commands on a Windows Python under Wine, which is set up in .venv/wine on the first run.
+test-windows: install
+	PYTHONPATH=tests $(BIN)/python tests/windows/wine.py $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -19,7 +19,7 @@ LOG_IN = {"Authorization": f"Bearer {SECRETS['UNLAP_PASSWORD']}"}
 class Site:
     """One machine or cluster, whose processes share a log."""
 
-    get = System.get
+    get, patience_s = System.get, 90
 
     def __init__(self, folder):
         self.folder, self.log, self.processes = folder, folder / "log", []
@@ -60,7 +60,7 @@ class Site:
             except BusError:
                 return False
 
-        return wait_for(holds, what)
+        return wait_for(holds, what, self.patience_s)
 
     def works(self, headers=LOG_IN):
         def validated():  # the simulation is random, so a single cycle may leave an ion unconfirmed
