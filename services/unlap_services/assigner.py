@@ -8,19 +8,19 @@ from unlap.live.bus.client import Bus
 from unlap.live.bus.consumer import Consumer, Delivery
 from unlap.live.bus.frames import FrameError, Ladders, decode_acquisition, encode
 from unlap.live.bus.keys import Stream
-from unlap_services.worker import consume
+from unlap_services.worker import relay
 
 
 def run(bus: Bus, service: str, stop: threading.Event) -> None:
     consumer = Consumer(bus, Stream.SPECTRA, service)
 
-    def take(delivery: Delivery) -> None:
+    def with_ladders(delivery: Delivery) -> bytes:
         frame = decode_acquisition(delivery.data)
         if frame.peaks is None:
             raise FrameError("the frame has no peaks, so it has not been through a decoder")
         instrument = bus.description(delivery.instrument, frame.header.description)
         found = list_candidates(frame.condition, frame.peaks, instrument)
         ladders = Ladders(found.first_lap, found.last_lap, found.fits)
-        consumer.finish([delivery], Stream.CANDIDATES, encode(replace(frame, ladders=ladders)))
+        return encode(replace(frame, ladders=ladders))
 
-    consume(consumer, take, stop)
+    relay(consumer, with_ladders, Stream.CANDIDATES, stop)

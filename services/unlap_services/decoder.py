@@ -10,7 +10,7 @@ from unlap.live.bus.consumer import Consumer, Delivery
 from unlap.live.bus.frames import decode_acquisition, encode
 from unlap.live.bus.keys import Stream
 from unlap.model.spectrum import Acquisition
-from unlap_services.worker import consume
+from unlap_services.worker import relay
 
 _KEEP_RAW_S = 3.0  # between the undecoded frames that are kept of a condition
 
@@ -27,7 +27,7 @@ def run(bus: Bus, service: str, stop: threading.Event) -> None:
         if kept.setdefault((delivery.instrument, condition), now) == now:
             bus.keep_raw(delivery.instrument, condition, delivery.data)
 
-    def take(delivery: Delivery) -> None:
+    def decoded(delivery: Delivery) -> bytes:
         frame = decode_acquisition(delivery.data)
         if frame.peaks is None and frame.spectrum is not None:
             instrument = bus.description(delivery.instrument, frame.header.description)
@@ -37,6 +37,6 @@ def run(bus: Bus, service: str, stop: threading.Event) -> None:
             if spectrum is not frame.spectrum:
                 keep_raw(delivery, frame.condition.name)
             frame = replace(frame, spectrum=spectrum, peaks=peaks, deflected=None)
-        consumer.finish([delivery], Stream.SPECTRA, encode(frame))
+        return encode(frame)
 
-    consume(consumer, take, stop)
+    relay(consumer, decoded, Stream.SPECTRA, stop)

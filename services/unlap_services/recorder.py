@@ -36,6 +36,7 @@ from unlap.model.readings import Readings
 from unlap.model.spectrum import Peaks
 from unlap_services.corrector import Corrector
 from unlap_services.gauge import Gauge, gauging
+from unlap_services.grouping import Grouping
 from unlap_services.heartbeat import heartbeat_figures
 from unlap_services.worker import consume
 
@@ -250,4 +251,10 @@ def run(bus: Bus, service: str, stop: threading.Event, folder: Path) -> None:
     with closing(Recording(folder)) as recording:
         recorder = Recorder(consumer, recording)
         with gauging([recorder.gauge]), closing(recorder.corrector):
-            consume(consumer, recorder.take, stop, recorder.between_frames, recorder.take_results)
+            consume(
+                consumer,
+                recorder.take,
+                stop,
+                recorder.between_frames,
+                Grouping(consumer, recorder.take_results),
+            )

@@ -17,6 +17,8 @@ from unlap.live.bus.keys import Stream, receipt
 from unlap.live.bus.scripts import remember
 from unlap_services.worker import consume, work_or_reject
 
+_FRAMES_AT_ONCE = 4  # of one instrument, so that one read brings a usual cycle
+
 _Key = tuple[str, str, int]
 
 
@@ -103,6 +105,6 @@ class Validator:
 
 def run(bus: Bus, service: str, stop: threading.Event) -> None:
     warm_up()
-    consumer = Consumer(bus, Stream.CANDIDATES, service, exclusive=True)
+    consumer = Consumer(bus, Stream.CANDIDATES, service, exclusive=True, batch=_FRAMES_AT_ONCE)
     validator = Validator(consumer)
     consume(consumer, validator.take, stop, validator.judge_overdue)

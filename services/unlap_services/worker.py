@@ -9,16 +9,16 @@ from contextlib import contextmanager
 from unlap.live.bus.client import BusError
 from unlap.live.bus.consumer import Consumer, Delivery
 from unlap.live.bus.dead import attempt, reject
-from unlap.live.bus.keys import entry_order
+from unlap.live.bus.keys import Stream, entry_order
+from unlap.live.bus.scripts import add
 from unlap.live.history.connection import HistoryError
 from unlap.model.errors import UnlapError
+from unlap_services.grouping import Grouping, SharedGrouping
 from unlap_services.heartbeat import Outage, heartbeat_figures
 
 log = logging.getLogger("unlap")
 
 RETRY_S = 0.5  # between tries during an outage
-_GROUP_FRAMES = 64  # the most in one group
-_READ_BYTES = 32 * 2**20  # about the most that one read brings
 
 
 def consume(
@@ -26,12 +26,11 @@ def consume(
     take: Callable[[Delivery], object],
     stop: threading.Event,
     idle: Callable[[], None] = lambda: None,
-    take_group: Callable[[Sequence[Delivery]], object] | None = None,
+    grouping: Grouping | None = None,
 ) -> None:
     """Hand each frame to `take`, and call `idle` between batches, until `stop` is set.
 
-    With `take_group`, frames that wait on the consumer's first stream go to that together. It must be
-    harmless to take a frame again after its group has failed.
+    With a `grouping`, frames that wait are taken together.
     """
     outage = Outage()
 
@@ -39,13 +38,13 @@ def consume(
         """Work on a group. If that fails, halve it until the frame that is to blame stands alone."""
         if consumer.epoch != epoch:  # the frames come again, to whoever has their instruments
             return
-        if take_group is None or len(group) == 1:
+        if grouping is None or len(group) == 1:
             with _counted(consumer, group):
                 work_or_reject(consumer, group, lambda: take(group[0]))
             return
         try:
             with _counted(consumer, group):
-                take_group(group)
+                grouping.take(group)
         except (BusError, HistoryError):
             raise
         except Exception:
@@ -55,7 +54,7 @@ def consume(
     while not stop.is_set():
         try:
             deliveries, epoch = consumer.poll(), consumer.epoch
-            for group in _groups(consumer, deliveries) if take_group else ([one] for one in deliveries):
+            for group in grouping.groups(deliveries) if grouping else ([one] for one in deliveries):
                 handle(group, epoch)
             idle()
             outage.end()
@@ -65,21 +64,15 @@ def consume(
             stop.wait(RETRY_S)
 
 
-def _groups(consumer: Consumer, deliveries: list[Delivery]) -> list[list[Delivery]]:
-    """Gather the frames of the first stream, and have the next read take as many as memory allows.
+def relay(
+    consumer: Consumer, convert: Callable[[Delivery], bytes], output: Stream, stop: threading.Event
+) -> None:
+    """Turn each frame into one for the `output` stream, until `stop` is set."""
 
-    A frame that a worker has had before stands alone, so that it can be blamed if this one dies too.
-    """
-    alone, together = [], []
-    for delivery in deliveries:
-        if delivery.again or delivery.stream != consumer.streams[0]:
-            alone.append([delivery])
-        else:
-            together.append(delivery)
-    if together:
-        largest, instruments = max(len(one.data) for one in together), {one.instrument for one in together}
-        consumer.batch = min(max(_READ_BYTES // (largest * len(instruments) + 1), 1), _GROUP_FRAMES)
-    return alone + [together[at : at + _GROUP_FRAMES] for at in range(0, len(together), _GROUP_FRAMES)]
+    def take(group: Sequence[Delivery]) -> None:
+        consumer.finish(group, writes=[add(output, convert(delivery)) for delivery in group])
+
+    consume(consumer, lambda delivery: take([delivery]), stop, grouping=SharedGrouping(consumer, take))
 
 
 @contextmanager

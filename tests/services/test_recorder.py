@@ -18,6 +18,7 @@ from unlap.live.bus.keys import Stream, receipt
 from unlap.live.history.reader import HistoryReader
 from unlap.live.recording.recording import Recording
 from unlap_services import worker
+from unlap_services.grouping import Grouping
 from unlap_services.recorder import Recorder
 
 SITE = {
@@ -53,7 +54,7 @@ def work_off(bus, recording):
         if not any(bus.waiting(name)[stream] for name in bus.instruments() for stream in consumer.streams):
             stop.set()
 
-    worker.consume(consumer, recorder.take, stop, stop_when_done, recorder.take_results)
+    worker.consume(consumer, recorder.take, stop, stop_when_done, Grouping(consumer, recorder.take_results))
 
 
 def test_a_group_gives_the_points_and_the_fluxes_of_single_cycles(tmp_path):

@@ -20,6 +20,7 @@ from unlap_services.alerter.receivers import open_receivers
 from unlap_services.alerter.result_consumer import ResultConsumer
 from unlap_services.worker import consume
 
+_FRAMES_AT_ONCE = 8  # that one read takes of an instrument
 _ENROLLING_S = 0.05  # between asking whether the receivers are enrolled
 _SHUTDOWN_S = 3.0
 """How long a message under way may take to finish at a stop, so that it is not sent again."""
@@ -41,7 +42,8 @@ def run(
     check_s: float = CHECK_S,
 ) -> None:
     """Run until stopped. With a `data` folder, the alert on an absent bus outlasts a restart."""
-    states, consumer = AlertStateStore(bus, _log), Consumer(bus, Stream.VERDICTS, service, exclusive=True)
+    states = AlertStateStore(bus, _log)
+    consumer = Consumer(bus, Stream.VERDICTS, service, exclusive=True, batch=_FRAMES_AT_ONCE)
     receivers = open_receivers(notify)
     outage = BusOutage(data, bus.address, [receiver.id for receiver in receivers])
     notifiers = [Notifier(receiver, Outbox(states, receiver.id, service), outage) for receiver in receivers]

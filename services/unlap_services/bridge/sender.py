@@ -26,6 +26,8 @@ VANISHED_S = 10.0  # a cycle with no receipt so long after it was sent to a bus 
 
 _SHARE_OF_MEMORY = 0.5  # of the bus, that the backlogs of all instruments may take
 _BATCH, _RECEIPTS = 32, 500  # cycles sent, and receipts asked for, at a time
+_PARCEL_BYTES = 2**18  # of the cycles that go in one exchange. Any server takes this much.
+_SURROUNDINGS_S = 5.0  # between questions about the server's memory and its instruments
 _MAX_EVENTS, _MAX_VERDICTS = 100, 2000  # waiting frames, above which no more losses or cycles are sent
 _MAX_TRIES = 3  # of a cycle that keeps vanishing
 _IDLE_S, _FULL_S = 1.5, 0.05  # the waits with nothing to send, and with no room on the bus
@@ -37,6 +39,7 @@ class Sender:
     def __init__(self, bus: Bus, instrument: str, spool: Spool) -> None:
         self._bus, self._instrument, self._spool = bus, instrument, spool
         self._told: set[Loss] = set()
+        self._known: tuple[object, Server, int] | None = None
         self._away, self._behind = Outage(), Outage("cycles wait until there is room")
 
     def keep_sending(self, done: threading.Event) -> None:
@@ -56,15 +59,15 @@ class Sender:
 
     def send_some(self) -> bool:
         """Send a batch and collect the receipts. Return False if the bus has no room."""
-        server = self._bus.server(self._instrument)
+        self._bus.keep_announced(self._instrument)  # also one that sends nothing is shown, and watched
+        server, instruments = self._surroundings()
         if (life := self._bus.life(self._instrument, server)) != self._spool.bus:
             self._begin_again(server, life)
-        self._bus.keep_announced(self._instrument)  # also one that sends nothing is shown, and watched
         waiting = self._bus.waiting(self._instrument)
         idle = not any(
             count for stream, count in waiting.items() if stream not in (Stream.VERDICTS, Stream.DEAD)
         )
-        flowing = self._send_cycles(server, waiting)
+        flowing = self._send_cycles(server, instruments, waiting)
         if waiting[Stream.EVENTS] < _MAX_EVENTS:
             self._send_losses()
         self._collect_receipts()
@@ -77,6 +80,17 @@ class Sender:
         with self._spool.changed:
             waits, cycles = len(self._spool), [(entry.run, entry.cycle) for entry in self._spool.sent(None)]
         return not waits and is_replicated(self._bus, self._instrument, cycles)
+
+    def _surroundings(self) -> tuple[Server, int]:
+        """Describe the server and count its instruments. It is asked now and then, and after a break."""
+        moment = self._bus.client.breaks, time.monotonic() // _SURROUNDINGS_S
+        if self._known is None or self._known[0] != moment:
+            self._known = (
+                moment,
+                self._bus.server(self._instrument),
+                len({self._instrument, *self._bus.instruments()}),
+            )
+        return self._known[1:]
 
     def _begin_again(self, server: Server, life: str) -> None:
         if server.evicts:
@@ -94,20 +108,20 @@ class Sender:
             )
             self._spool.send_again(missing)
 
-    def _send_cycles(self, server: Server, waiting: dict[Stream, int]) -> bool:
+    def _send_cycles(self, server: Server, instruments: int, waiting: dict[Stream, int]) -> bool:
         if not (entries := self._spool.waiting(_BATCH)):
             return True
         if any(entry.tries for entry in entries):
             entries = self._unsettled(entries)
         limit: float = MAX_BACKLOG_BYTES
         if server.memory_limit_bytes:
-            instruments = len({self._instrument, *self._bus.instruments()})
             limit = min(limit, _SHARE_OF_MEMORY * server.memory_limit_bytes / instruments)
         frames = sum(waiting[stream] for stream in (Stream.RAW, Stream.SPECTRA, Stream.CANDIDATES))
         verdicts = max(waiting[Stream.VERDICTS] - _MAX_VERDICTS, 0)
         if verdicts and "alerter" not in map(role_of, self._bus.services()):
             verdicts = 0  # they wait only while the bus has room
         others = waiting[Stream.RESULTS] + verdicts
+        parcel, has_room = list[tuple[SpoolEntry, Contents]](), True
         for entry in entries:
             if (contents := self._spool.open(entry)) is None:
                 continue
@@ -115,28 +129,43 @@ class Sender:
             held = behind * sum(map(len, contents.frames))
             if held > limit or verdicts > _MAX_VERDICTS:
                 self._behind.begin(f"the services are {behind:.0f} cycles behind")
-                return False
-            if held < limit / 2 and len(self._spool) == 1:
+                has_room = False
+                break
+            if held < limit / 2 and len(self._spool) == len(parcel) + 1:
                 self._behind.end()
-            # However full others have made the bus, an instrument with nothing on it may send one cycle.
-            self._send(entry, contents, anyway=not behind)
+            if parcel and not _fits(parcel, entry, contents):
+                self._send(parcel)
+                parcel = []
+            if behind:
+                parcel.append((entry, contents))
+            else:  # an instrument with nothing on the bus may send one cycle, however full that is
+                self._send([(entry, contents)], anyway=True)
             frames += len(contents.frames)
-        return True
+        if parcel:
+            self._send(parcel)
+        return has_room
 
-    def _send(self, entry: SpoolEntry, contents: Contents, *, anyway: bool) -> None:
-        entry.tries += 1
+    def _send(self, parcel: list[tuple[SpoolEntry, Contents]], *, anyway: bool = False) -> None:
+        """Send cycles in one exchange, since a far bus would otherwise take one cycle for each round trip."""
+        frames = [frame for _, contents in parcel for frame in contents.frames]
+        entries, first = [entry for entry, _ in parcel], parcel[0][1]
+        taken = [write for entry in entries for write in note_taken(entry.run, entry.cycle)]
+        for entry in entries:
+            entry.tries += 1
         try:
             self._bus.publish_described(
                 self._instrument,
-                contents.digest,
-                contents.description,
-                contents.frames,
-                *note_taken(entry.run, entry.cycle),
+                first.digest,
+                first.description,
+                frames,
+                *taken,
                 anyway=anyway,
+                announce=False,
             )
-        except FrameError as error:
-            self._spool.give_up(entry, str(error))
-        else:
+        except FrameError as error:  # only a cycle that stands alone can be too large
+            self._spool.give_up(entries[0], str(error))
+            return
+        for entry in entries:
             self._spool.mark_sent(entry)
             heartbeat_figures.count(entry.sent_at - entry.taken_at)
 
@@ -183,3 +212,8 @@ class Sender:
                 self._spool.give_up(entry, "it vanished from the bus each time that it was sent")
         if vanished:
             self._spool.send_again(vanished)
+
+
+def _fits(parcel: list[tuple[SpoolEntry, Contents]], entry: SpoolEntry, contents: Contents) -> bool:
+    size = entry.size + sum(other.size for other, _ in parcel)
+    return contents.digest == parcel[0][1].digest and size <= _PARCEL_BYTES

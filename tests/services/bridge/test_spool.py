@@ -4,6 +4,7 @@ import shutil
 import threading
 from contextlib import ExitStack
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
@@ -112,6 +113,15 @@ def test_slow_workers_hold_the_sender_back(tmp_path, bus, monkeypatch):
     assert (sending.send_some(), on_bus(bus)) == (False, [0, 1, 2])
     bus.client.xtrim(key("lab", Stream.RAW), 1, approximate=False)
     assert (sending.send_some(), on_bus(bus)) == (True, [2, 3, 4])
+
+
+def test_waiting_cycles_share_an_exchange_as_far_as_they_fit(tmp_path, fake_bus, monkeypatch):
+    monkeypatch.setattr(fake_bus, "publish_described", watched := Mock(wraps=fake_bus.publish_described))
+    Sender(fake_bus, "lab", fill(opened(tmp_path, 1000), *range(8), size=60_000)).send_some()
+    assert ([len(call.args[3]) for call in watched.call_args_list], on_bus(fake_bus)) == (
+        [1, 4, 3],
+        [*range(8)],
+    )
 
 
 def test_a_lost_reply_repeats_a_cycle_and_skips_none(tmp_path, fake_bus, monkeypatch):

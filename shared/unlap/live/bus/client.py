@@ -4,6 +4,7 @@ import hashlib
 import json
 import secrets
 import time
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -27,7 +28,8 @@ HEARTBEAT_S = 1.0  # between a service's heartbeats
 ALIVE_S = 5.0
 """A service that has not been heard of for this long counts as dead, and what it held is taken over."""
 
-_CACHED_DESCRIPTIONS = 256  # parsed instrument files
+_CACHED_DESCRIPTIONS = 1024  # parsed instrument files
+_ROUND_TRIPS = 20  # that are remembered
 _RAW_KEPT_S = 3600  # how long `latest_raw` outlives its instrument's last frame
 _ALWAYS_TAKEN_BYTES = 2**20
 """The least that a server's limits on a value and on a command can be set to."""
@@ -58,6 +60,7 @@ class Bus:
         self._descriptions: dict[tuple[str, str], Instrument] = {}
         self._own_connections: set[Any] = set()
         self._ahead_s = 0.0
+        self._round_trips_s: deque[float] = deque(maxlen=_ROUND_TRIPS)
 
     @classmethod
     def connect(cls, url: str) -> "Bus":
@@ -200,12 +203,15 @@ class Bus:
         frames: Sequence[bytes],
         *more: Write,
         anyway: bool = False,
+        announce: bool = True,
     ) -> None:
         """Put raw frames on the bus in one step, with the description that they name and `more` writes.
 
-        A full bus refuses them, unless `anyway`.
+        A full bus refuses them, unless `anyway`. A caller that keeps the instrument announced need not
+        wait for another exchange to `announce` it.
         """
-        self.announce(instrument)
+        if announce:
+            self.announce(instrument)
         writes = [Write("HSETNX", "descriptions", (digest, description))]
         writes += [*(scripts.add(Stream.RAW, frame) for frame in frames), *more]
         self.run(scripts.WRITE if anyway else scripts.PUBLISH, *scripts.flatten(instrument, writes))
@@ -234,17 +240,25 @@ class Bus:
 
     def waiting(self, instrument: str) -> dict[Stream, int]:
         """Count the backlog without a last result that the recorder has finished."""
-        counts = self.backlog(instrument)
-        if counts[Stream.RESULTS]:
-            with self.guard():
-                groups = self.client.xinfo_groups(key(instrument, Stream.RESULTS))
-            finished = (
-                group["name"]
-                for group in groups
-                if group["last-delivered-id"] != b"0-0" and not group["pending"]
-            )
-            counts[Stream.RESULTS] -= b"recorder" in finished
-        return counts
+        return self.all_waiting([instrument])[0]
+
+    def all_waiting(self, instruments: Sequence[str]) -> list[dict[Stream, int]]:
+        """Count the same for many instruments, in one exchange."""
+        with self.guard(), self.client.pipeline(transaction=False) as batch:
+            for instrument in instruments:
+                for stream in Stream:
+                    batch.xlen(key(instrument, stream))
+                batch.xinfo_groups(key(instrument, Stream.RESULTS))  # fails if there is no such stream yet
+            replies, found = iter(batch.execute(raise_on_error=False)), []
+            for _ in instruments:
+                counts, groups = {stream: next(replies) for stream in Stream}, next(replies)
+                if failure := next((one for one in counts.values() if isinstance(one, Exception)), None):
+                    raise failure
+                for group in groups if counts[Stream.RESULTS] and isinstance(groups, list) else ():
+                    if group["name"] == b"recorder" and group["last-delivered-id"] != b"0-0":
+                        counts[Stream.RESULTS] -= not group["pending"]
+                found.append(counts)
+        return found
 
     def remembers(self, instrument: str, name: str, members: Sequence[str]) -> list[bool]:
         """Tell which of these are in a set that `scripts.remember` fills."""
@@ -253,11 +267,15 @@ class Bus:
 
     def latest_result(self, instrument: str, after: bytes | None = None) -> tuple[bytes, bytes] | None:
         """Return the id and the frame of the newest result, if it is newer than the id `after`."""
-        with self.guard():
-            entries = self.client.xrevrange(
-                key(instrument, Stream.RESULTS), "+", b"(" + after if after else "-", 1
-            )
-        return (entries[0][0], entries[0][1].get(FIELD, b"")) if entries else None
+        return self.latest_results({instrument: after}).get(instrument)
+
+    def latest_results(self, after: Mapping[str, bytes | None]) -> dict[str, tuple[bytes, bytes]]:
+        """Return the same for each of many instruments that has a newer result, in one exchange."""
+        with self.guard(), self.client.pipeline(transaction=False) as batch:
+            for instrument, last in after.items():
+                batch.xrevrange(key(instrument, Stream.RESULTS), "+", b"(" + last if last else "-", 1)
+            replies = zip(after, batch.execute(), strict=True)
+        return {name: (entries[0][0], entries[0][1].get(FIELD, b"")) for name, entries in replies if entries}
 
     def keep_raw(self, instrument: str, condition: str, frame: bytes) -> None:
         """Keep a frame for `latest_raw`, unless the bus is full."""
@@ -272,15 +290,12 @@ class Bus:
             return [frame for _, frame in sorted(self.client.hgetall(key(instrument, "latest-raw")).items())]
 
     def beat(self, service: str, report: Mapping[str, Any] | None = None) -> None:
-        """Send a heartbeat. It carries the server's time, since the machines' clocks may differ."""
-        with self.guard():
-            now = self._ask_time()
-            self.call("SET", report_key(service), json.dumps(report or {}), "EX", int(4 * ALIVE_S))
-            self.call("ZADD", SERVICES, now, service)
-            with self.client.pipeline(transaction=False) as batch:
-                batch.zremrangebyscore(SERVICES, "-inf", now - ALIVE_S)
-                batch.zremrangebyscore(SERVICES, now + ALIVE_S, "+inf")  # from before the clock stepped back
-                batch.execute()
+        """Send a heartbeat in one exchange. It gets the server's time, since clocks may differ."""
+        with self.guard(), self.client.pipeline(transaction=False) as batch:
+            text, before = json.dumps(report or {}), time.time()
+            batch.eval(scripts.CALL, 1, report_key(service), "SET", text, "EX", int(4 * ALIVE_S))
+            batch.eval(scripts.BEAT, 1, SERVICES, service, ALIVE_S)
+            self._note_time(before, *batch.execute()[1])
 
     def leave(self, service: str) -> None:
         with self.guard():
@@ -288,10 +303,12 @@ class Bus:
 
     def heartbeats(self) -> dict[str, float]:
         """Return the living services, each as `role:id`, and the seconds since each was heard of."""
-        with self.guard():
-            now = self._ask_time()
-            beats = self.client.zrangebyscore(SERVICES, now - ALIVE_S, now + ALIVE_S, withscores=True)
-        return {name.decode(errors="replace"): max(now - at, 0.0) for name, at in beats}
+        with self.guard(), self.client.pipeline(transaction=False) as batch:
+            before = time.time()
+            beats, server_time = batch.zrange(SERVICES, 0, -1, withscores=True).time().execute()
+        now = self._note_time(before, *server_time)
+        ages = {name.decode(errors="replace"): now - at for name, at in beats}
+        return {name: max(age_s, 0.0) for name, age_s in ages.items() if abs(age_s) <= ALIVE_S}
 
     def services(self) -> set[str]:
         return set(self.heartbeats())
@@ -300,10 +317,15 @@ class Bus:
         """Return the server's time, reckoned from the last heartbeat."""
         return time.time() + self._ahead_s
 
-    def _ask_time(self) -> float:
-        before = time.time()
-        seconds, microseconds = self.client.time()
-        now = float(seconds + microseconds * 1e-6)
+    @property
+    def round_trip_s(self) -> float:
+        """The time of the quickest of the last few exchanges about heartbeats."""
+        return min(self._round_trips_s.copy(), default=0.0)
+
+    def _note_time(self, before: float, seconds: bytes | int, microseconds: bytes | int) -> float:
+        """Take note of the server's time, which was asked for at the local time `before`, and return it."""
+        now = int(seconds) + int(microseconds) * 1e-6
+        self._round_trips_s.append(max(time.time() - before, 0.0))
         self._ahead_s = min(max(self._ahead_s, now - time.time()), now - before)  # it was read in between
         return now
 

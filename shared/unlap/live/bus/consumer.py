@@ -44,14 +44,20 @@ class Consumer:
     """
 
     def __init__(
-        self, bus: Bus, streams: Stream | Sequence[Stream], service: str, *, exclusive: bool = False
+        self,
+        bus: Bus,
+        streams: Stream | Sequence[Stream],
+        service: str,
+        *,
+        exclusive: bool = False,
+        batch: int = 1,
     ) -> None:
         self.bus, self.service, self.exclusive, self.group = bus, service, exclusive, role_of(service)
         self.streams = (streams,) if isinstance(streams, Stream) else tuple(streams)
         self.fair_share = FairShare()
         self.alive: set[str] = set()  # the services, at the last survey
         self.epoch = 0
-        self.batch = 1  # the most new frames that a poll takes from one stream
+        self.batch = batch  # the most new frames that a poll takes from one stream
         self._client, self._bell = bus.client, Bell(bus, self.streams)
         self._served: dict[bytes, tuple[str, Stream]] = {}
         self._reread: dict[bytes, bytes] = {}

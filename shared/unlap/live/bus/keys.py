@@ -1,6 +1,7 @@
 """Names the keys on the bus. An instrument's keys share a hash tag, so one script may touch them all."""
 
 from enum import StrEnum
+from functools import lru_cache
 from urllib.parse import quote
 
 INSTRUMENTS = "unlap:instruments"
@@ -33,6 +34,7 @@ READERS = {
 }
 
 
+@lru_cache(maxsize=2**14)
 def key(instrument: str, name: str) -> str:
     return f"unlap:{{{quote(instrument, safe='')}}}:{name}"
 

@@ -138,6 +138,16 @@ return 1
 
 CALL = f"{_ANYWAY}return redis.call(ARGV[1], KEYS[1], unpack(ARGV, 2))"
 
+# A heartbeat bears the time of its arrival. Those far ahead are from before the clock stepped back.
+BEAT = f"""{_ANYWAY}
+local time, alive = redis.call('TIME'), tonumber(ARGV[2])
+local now = time[1] + time[2] / 1e6
+redis.call('ZADD', KEYS[1], string.format('%.6f', now), ARGV[1])
+redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', string.format('%.6f', now - alive))
+redis.call('ZREMRANGEBYSCORE', KEYS[1], string.format('%.6f', now + alive), '+inf')
+return time
+"""
+
 CREATE_GROUP = f"{_ANYWAY}return redis.call('XGROUP', 'CREATE', KEYS[1], ARGV[1], '0', 'MKSTREAM')"
 
 # DELCONSUMER would discard what the consumer holds.
