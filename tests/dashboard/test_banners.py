@@ -27,6 +27,7 @@ from unlap_dashboard.server.cycle_view_model import CycleViewModel
 from unlap_dashboard.server.feed import Feed, Snapshot, _with_cycle
 from unlap_dashboard.server.health import health
 from unlap_dashboard.server.tab import Tab
+from unlap_dashboard.views.fleet import FleetView
 from unlap_dashboard.views.laps import _row_name
 from unlap_dashboard.views.live import LiveView
 from unlap_dashboard.views.menu import VIEWS
@@ -147,3 +148,21 @@ def test_a_last_date_includes_its_day_and_a_wrong_one_changes_nothing(tab):
     while not span.refresh():
         pass
     assert span.window == (1777593600, 1777593600 + 2 * 86400)
+
+
+def test_a_large_fleet_begins_with_the_worst_and_can_be_sorted_and_narrowed(tab):
+    well, stale, names = snapshot(), snapshot(age_s=900), [f"site-{n}" for n in range(120)]
+    cycles = {name: (stale if name == "site-77" else well).instruments[NAME] for name in names}
+    flows = [InstrumentStatus(name, {}, 0, 0, {"why": 5 * (name == "site-9")}, 0, 0, 0) for name in names]
+    tab.snapshot = Snapshot(tuple(sorted(names)), cycles, replace(well.status, instruments=flows))
+
+    def listed(**state):
+        tab.state = state
+        return re.findall(r"<b>(site-\d+)</b>", FleetView(tab).render()["top"])
+
+    assert listed() == ["site-77", *names[:49]]
+    assert listed(sort="-name", page="2") == names[19::-1]
+    assert listed(sort="lost")[:2] == ["site-9", "site-0"]
+    assert listed(show="bad") == listed(find="STALE") == ["site-77"]
+    assert listed(find="e-11", sort="no such") == ["site-11", *names[110:]]
+    assert listed(find="e-11", show="bad") == []

@@ -6,11 +6,12 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
-from unlap.live.alerts.record import Alert
-from unlap.live.bus.alerts import list_alerts
+from unlap.live.alerts.record import Alert, merge_alerts
+from unlap.live.bus.alert_states import AlertStateStore
 from unlap.live.bus.client import Bus, BusError
-from unlap.live.bus.faults import list_faults
+from unlap.live.bus.faults import faults_of
 from unlap.live.bus.frames import decode_result
 from unlap.live.bus.status import read_status
 from unlap.live.history.reader import HistoryReader
@@ -21,7 +22,9 @@ from unlap_dashboard.server.lap_map import LapMap
 from unlap_dashboard.server.verdict import Level, verdict
 
 _POLL_S, _STATUS_S = 0.1, 1.0  # how often the results and the status are read
+_REST = 4  # with many instruments, each reading is followed by a pause of so many times its processor time
 _RECENT_CYCLES, _RECENT_SAMPLES = 20, 4_000_000  # the most that is kept in memory for an instrument
+_ALL_SAMPLES = 8_000_000  # and for all together, though each keeps its latest cycle
 _MIN_STALE_S, _STALE_INTERVALS = 15, 3  # data is stale when it is older than both
 _FIRST_CYCLE_S = 15  # that a bridge gets for its first cycle, once the other services run
 
@@ -53,7 +56,7 @@ class LiveCycles:
         return self.age_s(now) > max(_MIN_STALE_S, _STALE_INTERVALS * (self.interval_s or 0))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Snapshot:
     """This is all that the dashboard knows of the bus at one moment.
 
@@ -74,9 +77,13 @@ class Snapshot:
         """Return the open alerts of all instruments, or those of one and of the services."""
         return [
             alert
-            for alert in self.alerts
-            if alert.state == "firing" and (instrument is None or alert.instrument in (instrument, None))
+            for alert in self._open_alerts
+            if instrument is None or alert.instrument in (instrument, None)
         ]
+
+    @cached_property
+    def _open_alerts(self) -> list[Alert]:
+        return [alert for alert in self.alerts if alert.state == "firing"]
 
 
 class Feed:
@@ -87,7 +94,7 @@ class Feed:
         self.snapshot = Snapshot()
         self._started: float | None = None
         self._launched_until = time.monotonic() + WARM_UP_S if launched else 0.0
-        self._bus, self._history = bus, history
+        self._bus, self._history, self._states = bus, history, AlertStateStore(bus)
         self._entries: dict[str, bytes] = {}
         self._on_bus: list[str] = []
         self._skipped: set[str] = set()
@@ -105,7 +112,7 @@ class Feed:
 
     def follow(self, stop: threading.Event) -> None:
         while not stop.is_set():
-            started = time.monotonic()
+            started = time.thread_time()
             try:
                 self.refresh()
             except UnlapError as error:
@@ -115,19 +122,24 @@ class Feed:
                 log.exception("the dashboard cannot read the bus")
                 self._fail("the dashboard cannot read the bus; its log says why")
                 stop.wait(10)
-            stop.wait(max(_POLL_S, time.monotonic() - started))
+            stop.wait(max(_POLL_S, min(_REST * (time.thread_time() - started), _STATUS_S)))
 
     def refresh(self) -> None:
         if time.monotonic() >= self._status_due:
-            self._status_due = time.monotonic() + _STATUS_S
+            self._status_due, started = time.monotonic() + _STATUS_S, time.thread_time()
             self._read_status()
-        for name in self._on_bus:
-            if found := self._bus.latest_result(name, self._entries.get(name)):
-                self._entries[name] = found[0]
-                with self._skipping(name):
-                    frame = decode_result(found[1])
-                    cycle = CycleViewModel(frame, self._bus.description(name, frame.header.description))
-                    self._put(name, _with_cycle(self.snapshot.instruments.get(name), cycle, self._bus.now()))
+            if self._status_due:  # or else an action has just asked for another reading
+                self._status_due += _REST * (time.thread_time() - started)
+        samples = min(_RECENT_SAMPLES, _ALL_SAMPLES // max(len(self._on_bus), 1))
+        newer = self._bus.latest_results({name: self._entries.get(name) for name in self._on_bus})
+        for name, (entry, data) in newer.items():
+            self._entries[name] = entry
+            with self._skipping(name):
+                frame = decode_result(data)
+                cycle = CycleViewModel(frame, self._bus.description(name, frame.header.description))
+                self._put(
+                    name, _with_cycle(self.snapshot.instruments.get(name), cycle, self._bus.now(), samples)
+                )
 
     @contextmanager
     def _skipping(self, name: str) -> Iterator[None]:
@@ -159,8 +171,8 @@ class Feed:
             tuple(sorted({*known, *self._on_bus} or status.settings_errors)),
             known,
             status,
-            tuple(list_alerts(self._bus)),
-            {name: list_faults(self._bus, name) for name in simulated},
+            tuple(merge_alerts(*self._states.alerts([None, *self._on_bus]))),
+            faults_of(self._bus, simulated),
             started=self._started,
             launching=time.monotonic() < self._launched_until,
         )
@@ -174,7 +186,9 @@ class Feed:
         self._entries, self._status_due = {}, 0.0  # a bus that starts afresh may number its entries anew
 
 
-def _with_cycle(last: LiveCycles | None, cycle: CycleViewModel, now: float) -> LiveCycles:
+def _with_cycle(
+    last: LiveCycles | None, cycle: CycleViewModel, now: float, most_samples: int = 0
+) -> LiveCycles:
     analyzer, header = cycle.instrument.require_analyzer(), cycle.header
     if last is None or last.lap_map.analyzer != analyzer:
         return LiveCycles(
@@ -188,7 +202,7 @@ def _with_cycle(last: LiveCycles | None, cycle: CycleViewModel, now: float) -> L
         (header.time - before.time) / (header.cycle - before.cycle) if header.run == before.run else None
     )
     samples = sum(len(acq.spectrum) for acq in cycle.frame.acquisitions if acq.spectrum is not None)
-    kept = min(_RECENT_CYCLES, _RECENT_SAMPLES // max(samples, 1)) or 1
+    kept = min(_RECENT_CYCLES, most_samples // max(samples, 1)) or 1
     return LiveCycles(
         (*last.recent, cycle)[-kept:], interval_s, last.lap_map.adding(cycle.frame), now, verdict(cycle)
     )

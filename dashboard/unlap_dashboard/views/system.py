@@ -11,6 +11,8 @@ from unlap_dashboard.components.markup import join, tag
 from unlap_dashboard.server.verdict import Level
 from unlap_dashboard.views.base import Blocks, View
 
+_ROWS, _DISKS = 25, 10  # on a page. A longer list begins with what needs a look.
+
 
 class SystemView(View):
     path, title, of_instrument = "system", "System", False
@@ -19,21 +21,33 @@ class SystemView(View):
     def render(self) -> Blocks:
         if (status := self.tab.snapshot.status) is None:
             return {"top": parts.empty("Waiting for the bus", "The services report through it.")}
-        cards = _services(status), _streams(status.instruments), *map(_disk, status.disks), _bus(status)
+        state = self.tab.state
+        disks, pager = parts.paged(
+            state, "disks", sorted(status.disks, key=lambda disk: not disk.needs_room), _DISKS
+        )
+        cards = (
+            _services(status, state),
+            _streams(status.instruments, state),
+            *map(_disk, disks),
+            pager,
+            _bus(status),
+        )
         return {"top": join(cards)}
 
 
-def _services(status: Status) -> Markup:
+def _services(status: Status, state: dict[str, str]) -> Markup:
     numbers = "Rate (1/s)#", "Backlog#", "Latency, p95 (ms)#", "Done#", "Dead letters#"
     stopped = parts.state("bad", "not running")
     missing = (
         parts.row((tag("b", role), stopped), [""] * len(numbers), tag("code", f"unlap run {role}"))
         for role in status.missing
     )
-    table = parts.table(
-        ("Service", "State", *numbers, "Process"), [*missing, *map(_service, status.services)]
-    )
-    return parts.card("Services", table, hint="A bridge counts cycles, and the others frames.")
+    services = status.services
+    if len(services) > _ROWS:
+        services = sorted(services, key=lambda one: (one.role == "bridge", not one.trouble))
+    shown, pager = parts.paged(state, "services", services, _ROWS)
+    table = parts.table(("Service", "State", *numbers, "Process"), [*missing, *map(_service, shown)])
+    return parts.card("Services", table, pager, hint="A bridge counts cycles, and the others frames.")
 
 
 def _service(service: ServiceStatus) -> Markup:
@@ -56,17 +70,20 @@ def _service(service: ServiceStatus) -> Markup:
     )
 
 
-def _streams(instruments: list[InstrumentStatus]) -> Markup | None:
+def _streams(instruments: list[InstrumentStatus], state: dict[str, str]) -> Markup | None:
     if not instruments:
         return None
     streams, rows = list(instruments[0].backlog), []
-    for status in instruments:
+    if len(instruments) > _ROWS:
+        instruments = sorted(instruments, key=lambda one: -one.spool_cycles - sum(one.backlog.values()))
+    shown, pager = parts.paged(state, "backlogs", instruments, _ROWS)
+    for status in shown:
         counts = status.spool_cycles, *(status.backlog[stream] for stream in streams), status.dead_letters
         lost = ", ".join(f"{cycles:,} ({reason})" for reason, cycles in status.lost.items() if cycles)
         rows.append(parts.row([tag("b", status.name)], [f"{count:,}" for count in counts], lost or "none"))
     backlogs = (f"{stream.capitalize()}#" for stream in streams)
     table = parts.table(("Instrument", "Spool (cycles)#", *backlogs, "Dead letters#", "Lost cycles"), rows)
-    return parts.card("Backlogs", table, hint="What waits at each step, in the data's order.")
+    return parts.card("Backlogs", table, pager, hint="What waits at each step, in the data's order.")
 
 
 def _disk(disk: Disk) -> Markup:

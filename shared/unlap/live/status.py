@@ -48,6 +48,11 @@ class InstrumentStatus:
     spool_limit_bytes: int
     files: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def waiting(self) -> int:
+        """Count the frames that are on their way to a result or to the history."""
+        return sum(count for stream, count in self.backlog.items() if stream not in ("verdicts", "events"))
+
 
 @dataclass(frozen=True, slots=True)
 class Status:
@@ -68,8 +73,7 @@ class Status:
 
     def waiting(self, instrument: str) -> int:
         """Count an instrument's frames that are on their way to a result or to the history."""
-        flows = (flow.backlog for flow in self.instruments if flow.name == instrument)
-        return sum(n for flow in flows for stream, n in flow.items() if stream not in ("verdicts", "events"))
+        return sum(flow.waiting for flow in self.instruments if flow.name == instrument)
 
     def is_warming_up(self, instrument: str) -> bool:
         """Tell whether an instrument's frames wait for workers that have only just started."""

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 
 from unlap.live.alerts.notice import Notice
-from unlap.live.alerts.record import Report
+from unlap.live.alerts.record import Alert, Report
 from unlap.live.alerts.state import VERSION, AlertState
 from unlap.live.bus import scripts
 from unlap.live.bus.client import Bus, BusError, RefusedError
@@ -27,6 +27,7 @@ _SYSTEM = "\0"
 """Stands in an instrument's place in the keys of the services' state. No instrument can have this name."""
 
 _STATE, _REVISION = "book", "book-revision"
+_LISTED = (b"version", b"episodes", b"resolved")  # the fields of a state that a list of alerts needs
 _TRIES = 50  # of an update that other processes keep overtaking
 _UNFETCHED_S = 5.0  # for so long, a notice may not have been fetched from the outbox yet
 
@@ -72,6 +73,7 @@ class AlertStateStore:
     def __init__(self, bus: Bus, noted: Callable[[Notice], None] = lambda notice: None) -> None:
         self.bus, self._noted = bus, noted
         self._last: dict[str | None, _Seen] = {}
+        self._listed: dict[str | None, tuple[list[bytes | None], list[Alert]]] = {}
         self._lock = threading.RLock()
 
     def names(self) -> list[str | None]:
@@ -81,6 +83,20 @@ class AlertStateStore:
     def read(self, instrument: str | None) -> AlertState:
         with self._lock:
             return self._parse(instrument, *self._fetch(instrument))
+
+    def alerts(self, instruments: Sequence[str | None]) -> list[list[Alert]]:
+        """Return the alerts of each of these states, with one exchange and none of the rules' memory."""
+        with self.bus.guard(), self.bus.client.pipeline(transaction=False) as batch:
+            for instrument in instruments:
+                batch.hmget(key(owner(instrument), _STATE), _LISTED)
+            replies = batch.execute()
+        found = []
+        for instrument, parts in zip(instruments, replies, strict=True):
+            if (known := self._listed.get(instrument)) is None or known[0] != parts:
+                stored = {name: part for name, part in zip(_LISTED, parts, strict=True) if part is not None}
+                known = self._listed[instrument] = parts, self._validated(instrument, stored).alerts
+            found.append(known[1])
+        return found
 
     def update(self, instrument: str | None, change: Change, commit: _Commit | None = None) -> AlertState:
         """Apply `change`, perhaps more than once. `commit` may do the writes with its own, or say False."""
@@ -132,17 +148,19 @@ class AlertStateStore:
     def _parse(self, instrument: str | None, revision: int, stored: _Fields) -> AlertState:
         seen = self._last.get(instrument, _Seen())
         is_lost = not stored or revision < seen.revision
-        place = f"the alerts' state of {instrument or 'the services'} on {self.bus.address}"
-        try:
-            fields = seen.fields if is_lost else stored
-            document = {name.decode(): json.loads(text) for name, text in fields.items()}
-            if document.get("version", VERSION) != VERSION:
-                raise UnlapError(f"{place} has version {document['version']}, and this unlap reads {VERSION}")
-            state = AlertState.model_validate(document | {"instrument": instrument})
-        except ValueError:
-            raise UnlapError(f"{place} is damaged; delete the key {key(owner(instrument), _STATE)}") from None
+        state = self._validated(instrument, seen.fields if is_lost else stored)
         if is_lost:  # the events on their way to the history were lost too
             state.unrecorded = [alert.id for alert in state.alerts]
         else:
             self._last[instrument] = _Seen(revision, stored, seen.notices)
         return state
+
+    def _validated(self, instrument: str | None, fields: _Fields) -> AlertState:
+        place = f"the alerts' state of {instrument or 'the services'} on {self.bus.address}"
+        try:
+            document = {name.decode(): json.loads(text) for name, text in fields.items()}
+            if document.get("version", VERSION) != VERSION:
+                raise UnlapError(f"{place} has version {document['version']}, and this unlap reads {VERSION}")
+            return AlertState.model_validate(document | {"instrument": instrument})
+        except ValueError:
+            raise UnlapError(f"{place} is damaged; delete the key {key(owner(instrument), _STATE)}") from None

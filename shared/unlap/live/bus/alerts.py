@@ -15,7 +15,7 @@ def list_alerts(bus: Bus, instrument: str | None = None) -> list[Alert]:
     """List the alerts that fire, and the last few resolved. An instrument's come with the services'."""
     states = AlertStateStore(bus)
     names = states.names() if instrument is None else [None, instrument]
-    return merge_alerts(*(states.read(name).alerts for name in names))
+    return merge_alerts(*states.alerts(names))
 
 
 def acknowledge(bus: Bus, alert: str) -> Alert:

@@ -27,9 +27,20 @@ def offer_faults(bus: Bus, instrument: str, names: Collection[str]) -> set[str]:
 
 def list_faults(bus: Bus, instrument: str) -> dict[str, bool]:
     """Return each fault that can be injected, and whether it is on. Only a running simulation has any."""
-    with bus.guard():
-        switches = bus.client.hgetall(key(instrument, "faults"))
-    return {name.decode(errors="replace"): state == b"on" for name, state in sorted(switches.items())}
+    return faults_of(bus, [instrument])[instrument]
+
+
+def faults_of(bus: Bus, instruments: Collection[str]) -> dict[str, dict[str, bool]]:
+    """Return the same for each of many instruments, in one exchange."""
+    with bus.guard(), bus.client.pipeline(transaction=False) as batch:
+        for instrument in instruments:
+            batch.hgetall(key(instrument, "faults"))
+        return {
+            instrument: {
+                name.decode(errors="replace"): state == b"on" for name, state in sorted(switches.items())
+            }
+            for instrument, switches in zip(instruments, batch.execute(), strict=True)
+        }
 
 
 def set_fault(bus: Bus, instrument: str, name: str, on: bool) -> None:

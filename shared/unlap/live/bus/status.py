@@ -22,10 +22,11 @@ def read_status(bus: Bus) -> Status:
         for service in beats:
             batch.get(report_key(service))
         reports = dict(zip(beats, map(_parsed, batch.execute()), strict=True))
-    instruments = [
-        _instrument(bus, name, [report for report in reports.values() if report.get("instrument") == name])
-        for name in bus.instruments()
-    ]
+    bridges: dict[str, list[dict[str, Any]]] = {}
+    for report in reports.values():
+        if isinstance(name := report.get("instrument"), str):
+            bridges.setdefault(name, []).append(report)
+    instruments = list(_instruments(bus, bridges))
     order = ["bridge", *READERS.values(), "dashboard"]
     names = sorted(beats, key=lambda service: ([*order, role_of(service)].index(role_of(service)), service))
     services = [_service(name, beats[name], reports[name], instruments) for name in names]
@@ -57,18 +58,32 @@ def report_losses(bus: Bus, instrument: str, lost: dict[str, int]) -> None:
     bus.call("SET", key(instrument, "lost"), json.dumps(lost))
 
 
-def _instrument(bus: Bus, name: str, bridges: list[dict[str, Any]]) -> InstrumentStatus:
-    backlog = {stream.value: count for stream, count in bus.waiting(name).items()}
-    with bus.guard():
-        lost, ever = bus.client.get(key(name, "lost")), bus.client.hget(key(name, "dead-tally"), "ever")
+def _instruments(bus: Bus, bridges: dict[str, list[dict[str, Any]]]) -> Iterator[InstrumentStatus]:
+    """Read every instrument's figures, in a few exchanges for all of them."""
+    names = bus.instruments()
+    with bus.guard(), bus.client.pipeline(transaction=False) as batch:
+        for name in names:
+            batch.get(key(name, "lost"))
+            batch.hget(key(name, "dead-tally"), "ever")
+        replies = batch.execute()
+    for name, waiting, lost, ever in zip(
+        names, bus.all_waiting(names), replies[::2], replies[1::2], strict=True
+    ):
+        backlog = {stream.value: count for stream, count in waiting.items()}
+        yield _instrument(name, backlog, lost, ever, bridges.get(name, []))
+
+
+def _instrument(
+    name: str, backlog: dict[str, int], lost: bytes | None, ever: bytes | None, bridges: list[dict[str, Any]]
+) -> InstrumentStatus:
     dead = backlog.pop(Stream.DEAD)
     cycles, size, limit = (
         sum(report.get(figure, 0) for report in bridges)
         for figure in ("spool_cycles", "spool_bytes", "spool_limit_bytes")
     )
     files = {kind: text for report in bridges for kind, text in report.get("files", {}).items()}
-    ever = max(int(ever or 0), dead)
-    return InstrumentStatus(name, backlog, dead, ever, _parsed(lost), cycles, size, limit, files)
+    dead_ever = max(int(ever or 0), dead)
+    return InstrumentStatus(name, backlog, dead, dead_ever, _parsed(lost), cycles, size, limit, files)
 
 
 def _readings(report: dict[str, Any]) -> Iterator[DiskReading]:
