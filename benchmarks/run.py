@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
-HELPERS = ("run", "measure", "baseline_release")
+HELPERS = ("run", "measure", "baseline_release", "forked", "line")
 _PATHS = filter(None, [str(HERE.parent / "tests"), os.environ.get("PYTHONPATH")])  # for the tests' rig
 ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(_PATHS)}
 

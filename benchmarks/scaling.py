@@ -1,29 +1,27 @@
-"""Latency, a second decoder, twenty instruments and what a cycle costs the bus, on each server."""
+"""The latency of one instrument and the gain from a second decoder, on each server."""
 
-import itertools
 import sys
 import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-import psutil
 
 import unlap
+from fleet import describe, latencies_ms
 from measure import report, seconds
 from rig import SERVERS, WORKERS, Server, Services, wait_for
-from unlap.live.bus.frames import unpack
-from unlap.live.bus.keys import FIELD, Stream, entry_order, key
+from unlap.live.bus.keys import Stream
 from unlap.simulate.acquire import SimulatedAnalyzer
 from unlap.simulate.roughness import Roughness
 from unlap.simulate.scenes import scene_file, simulate_cycle
 from unlap_services.bridge.publish import Publisher, SourceCycle
 
-RUN_S, WARM_UP_S, INSTRUMENTS, TRACES = 40, 5, 20, 8
+RUN_S, TRACES = 40, 8
 SOIL = unlap.load_instrument(scene_file("direct"))
 
 
@@ -41,23 +39,6 @@ def system(kind: str, *names: str) -> Iterator[tuple[Server, Services]]:
 def start(server: Server, services: Services, *names: str) -> None:
     services.start_all(*names)
     wait_for(lambda: all(services.is_alive(name, server.bus) for name in names), "the services")
-
-
-def latencies_ms(server: Server, names: list[str], run_s: float) -> np.ndarray:
-    """From the time that the bridge gave a cycle to its result's entry on the bus."""
-    after, found = {key(name, Stream.RESULTS).encode(): b"0" for name in names}, []
-    began = time.time()
-    while time.time() < began + run_s:
-        for stream, entries in server.bus.client.xread(after, block=200):
-            for entry, fields in entries:
-                after[stream] = entry
-                if (taken := unpack(fields[FIELD], "result")["time"]) >= began:
-                    found.append(entry_order(entry)[0] - 1e3 * taken)
-    return np.array(found)
-
-
-def describe(latencies: np.ndarray) -> str:
-    return f"median {np.median(latencies):.0f} ms, 95% {np.percentile(latencies, 95):.0f} ms"
 
 
 def latency(kind: str) -> None:
@@ -95,58 +76,6 @@ def decoders(kind: str) -> None:
     report(f"{kind}: one and two decoders on pick-up traces", figures, "1.7", gain >= 1.7)
 
 
-def usage(server: Server, services: Services) -> dict[str, float]:
-    """Processor seconds of each process so far, and the bytes through the bus."""
-    processes = {"bus": server.process, "bridges": psutil.Process()} | services.processes
-    stats = server.bus.client.info("stats")
-    moved = stats["total_net_input_bytes"] + stats["total_net_output_bytes"]
-    return {name: sum(psutil.Process(one.pid).cpu_times()[:2]) for name, one in processes.items()} | {
-        "bytes": moved
-    }
-
-
-def fleet(kind: str, analyzer: str, cycles: list[SourceCycle]) -> None:
-    """The bridges are threads of this process, and send cycles that were simulated beforehand.
-
-    There is a decoder for each core.
-    """
-    names, stop = [f"site-{at}" for at in range(INSTRUMENTS)], threading.Event()
-    with system(kind, "decoder2", *WORKERS, "alerter") as (server, services), ExitStack() as stack:
-        publishers = [
-            stack.enter_context(Publisher(server.bus, SOIL.model_copy(update={"name": name}), stop, "live"))
-            for name in names
-        ]
-        for one in publishers:
-            one.publish(cycles[0])
-        wait_for(lambda: services.count() == INSTRUMENTS, "the kernels to load")
-        bridges = [
-            threading.Thread(target=one.publish_all, args=(itertools.cycle(cycles), 1)) for one in publishers
-        ]
-        for bridge in bridges:
-            bridge.start()
-            time.sleep(1 / INSTRUMENTS)
-        time.sleep(WARM_UP_S)
-        before = usage(server, services)
-        found = latencies_ms(server, names, RUN_S)
-        cost = {name: (now - before[name]) / len(found) for name, now in usage(server, services).items()}
-        behind = sum(one.taken for one in publishers) - services.count()
-        stop.set()
-        for bridge in bridges:
-            bridge.join()
-        wait_for(lambda: services.count() == sum(one.taken for one in publishers), "the last cycles")
-    figures = f"{len(found) / RUN_S:.1f} cycles/s, {behind} under way at the end, {describe(found)}"
-    report(
-        f"{kind}: {INSTRUMENTS} {analyzer} direct instruments at 1 Hz",
-        figures,
-        "no backlog",
-        behind <= INSTRUMENTS,
-    )
-    report("  through the bus for each cycle", f"{cost.pop('bytes') / 1e3:.0f} kB")
-    report(
-        "  processor time for each cycle", ", ".join(f"{name} {1e3 * s:.1f} ms" for name, s in cost.items())
-    )
-
-
 if __name__ == "__main__":
     rng = np.random.default_rng(1)
     scenes = {
@@ -163,5 +92,3 @@ if __name__ == "__main__":
     for kind in sys.argv[1:] or SERVERS:
         latency(kind)
         decoders(kind)
-        for analyzer, cycles in scenes.items():
-            fleet(kind, analyzer, cycles)

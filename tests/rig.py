@@ -174,9 +174,13 @@ class Lab:
         for number in range(self.cycles, self.cycles + count):
             for name in "ab":
                 (draft := self._folder / "next.tmp").write_text(self._texts[number % self.PERIOD, name])
-                os.utime(draft, (1.7e9 + number, 1.7e9 + number))
+                os.utime(draft, (self.time_of(number),) * 2)
                 draft.rename(self._folder / f"{number:06d}{name}.csv")
         self.cycles += count
+
+    @staticmethod
+    def time_of(number):
+        return 1.7e9 + number
 
     def faults(self, cycles):
         """What is wrong with these recorded cycles, if the first PERIOD were undisturbed."""
