@@ -6,6 +6,7 @@ import sys
 import time
 import urllib.request
 from collections import Counter
+from datetime import datetime
 
 import psutil
 
@@ -25,7 +26,9 @@ def newest(port: int) -> tuple[int, float]:
             cycle = json.load(response)
     except OSError:
         return -1, 0.0
-    return (-1, 0.0) if cycle["run"] == RUN else (cycle["cycle"], cycle["time"])
+    if cycle["run"] == RUN:
+        return -1, 0.0
+    return cycle["cycle"], datetime.fromisoformat(cycle["time"]).timestamp()
 
 
 def cpu_s(launcher: psutil.Process) -> Counter[int]:
@@ -41,7 +44,7 @@ def measure(scene: str) -> None:
         try:
             launcher = psutil.Process(demo.pid)
             wait_for(lambda: newest(port)[0] >= WARM_CYCLES, "live cycles")
-            wait_for(lambda: time.time() - newest(port)[1] < 2 * PERIOD_S, "the demo to catch up")
+            wait_for(lambda: time.time() - newest(port)[1] < WARM_CYCLES * PERIOD_S, "the demo to catch up")
             (first, _), before = newest(port), cpu_s(launcher)
             time.sleep(CYCLES * PERIOD_S)
             (last, _), used = newest(port), cpu_s(launcher) - before

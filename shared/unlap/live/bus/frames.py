@@ -23,6 +23,7 @@ MAX_FRAME_BYTES = 256 * 2**20  # half of Redis's default limit on a value
 MAX_TIME = 2**37  # Unix seconds, in the year 6325, so that any time can be written as a date
 
 _MAX_NOTES, _MAX_NOTE_LENGTH = 20, 500  # further notes, and further characters, are dropped
+_BLOCK = 2**15  # samples that are converted and compared while they are in the processor's cache
 _DTYPES = ("|u1", "|i1", "<u2", "<i2", "<u4", "<i4", "<i8", "<f4", "<f8")
 
 
@@ -240,8 +241,13 @@ def _narrowed(values: Records) -> Records:
     with np.errstate(invalid="ignore", over="ignore"):
         for dtype in ("|u1", "<u2", "<i4", "<f4"):
             if np.array_equal(values[:64].astype(dtype), values[:64]):
-                narrow = values.astype(dtype)
-                if np.array_equal(narrow, values):
+                narrow = np.empty(values.size, dtype)
+                for start in range(0, values.size, _BLOCK):
+                    block = slice(start, start + _BLOCK)
+                    narrow[block] = values[block]
+                    if not (narrow[block] == values[block]).all():
+                        break
+                else:
                     return narrow
     return values
 
