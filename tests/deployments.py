@@ -72,13 +72,14 @@ def in_image(name, image, arguments, environment, mounts):
     return Program(name, command, own | environment, mounts)
 
 
-def compose():
-    """Compose itself checks the file, and fills in its variables."""
-    options = ["--file", DEPLOY / "compose.yaml", "--env-file", os.devnull, "config", "--format", "json"]
+def compose(*more):
+    """Compose itself checks the file, and fills in its variables. `more` are files that add to it."""
+    files = [word for name in ("compose.yaml", *more) for word in ("--file", DEPLOY / name)]
+    options = [*files, "--env-file", os.devnull, "config", "--format", "json"]
     for name, service in json.loads(output("docker-compose", *options, environment=SECRETS))[
         "services"
     ].items():
-        mounts = {one["target"]: one["source"] for one in service["volumes"]}
+        mounts = {one["target"]: one["source"] for one in service.get("volumes", [])}
         for _ in range(service.get("deploy", {}).get("replicas", 1)):
             yield in_image(name, service["image"], service["command"], service.get("environment", {}), mounts)
 
@@ -89,19 +90,25 @@ def manifests():
     return [one for name in names for one in yaml.safe_load_all((folder / name).read_text())]
 
 
-def kubernetes():
-    for workload in manifests():
+def built(folder):
+    return list(yaml.safe_load_all(output("kustomize", "build", DEPLOY / folder)))
+
+
+def kubernetes(workloads=None):
+    for workload in workloads or manifests():
         for container in workload["spec"].get("template", {}).get("spec", {}).get("containers", []):
             environment = {}
             for one in container["env"]:
                 if "value" in one:
                     environment[one["name"]] = _expanded(one["value"], environment)
+                elif one["valueFrom"].get("fieldRef") == {"fieldPath": "status.podIP"}:
+                    environment[one["name"]] = "127.0.0.1"
                 elif (secret := one["valueFrom"]["secretKeyRef"])["key"] in SECRETS or not secret.get(
                     "optional"
                 ):
                     environment[one["name"]] = SECRETS[secret["key"]]
             pod = workload["metadata"]["name"]
-            mounts = {one["mountPath"]: f"{pod}-{one['name']}" for one in container["volumeMounts"]}
+            mounts = {one["mountPath"]: f"{pod}-{one['name']}" for one in container.get("volumeMounts", [])}
             mounts.pop("/tmp", None)
             arguments = [_expanded(one, environment) for one in container["args"]]
             yield in_image(container["name"], container["image"], arguments, environment, mounts)
