@@ -10,7 +10,7 @@ patches:
   - target: {kind: Service, name: bus}
     patch: |
       - {op: add, path: /spec/clusterIP, value: None}
-  # Repeat these two lines for each trigger in ../kubernetes/scaling.yaml.
+  # Repeat the last two lines for each trigger of ../kubernetes/scaling.yaml, with its number in place of 0.
   - target: {kind: ScaledObject, name: decoder}
     patch: |
       - {op: replace, path: /spec/triggers/0/type, value: redis-cluster-streams}
