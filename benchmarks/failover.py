@@ -27,9 +27,9 @@ from unlap_services.bridge.publish import Publisher, SourceCycle
 
 OTHERS = [f"station-{n}" for n in range(1, 6)]  # with the lab's, they lie on all three primaries
 NAMES = ["infitof", *OTHERS]
-RATE_HZ, MISSED_S, RESUME_S = 1.0, 4.0, 30
+RATE_HZ, MISSED_S, RESUME_S, PATIENCE_S = 0.5, 4.0, 30, 180
 TIMEOUT_S = 5  # after which the servers take a primary for dead
-MOVES, KEY_PAUSE_S = 18, 0.02
+MOVES, KEYS_AT_ONCE, PAUSE_S = 18, 5, 0.1
 
 
 class Site:
@@ -60,10 +60,13 @@ class Site:
             return dict(db.execute("SELECT instrument, sum(cycles) FROM runs GROUP BY instrument"))
 
     def await_all(self, more: int = 0) -> None:
-        wanted = self.taken()
-        wait_for(
-            lambda: all(self.recorded().get(name, 0) >= wanted[name] + more for name in NAMES), "cycles", 180
-        )
+        wanted, deadline = self.taken(), time.monotonic() + PATIENCE_S
+        while True:
+            counts = self.recorded()
+            if all(counts.get(name, 0) >= wanted[name] + more for name in NAMES):
+                return
+            assert time.monotonic() < deadline, f"only {counts} of {wanted} were recorded"
+            time.sleep(0.25)
 
     @contextmanager
     def load(self) -> Iterator[None]:
@@ -119,8 +122,8 @@ def reshard(cluster: Cluster) -> float:
     """Move the instruments' slots round all primaries, among them one that had no slot and no script."""
     primaries = [*cluster.replicas, cluster.spare]
     for name in itertools.islice(itertools.cycle(NAMES), MOVES):
-        for _ in cluster.move(name, primaries[primaries.index(cluster.primary(name)) - 1]):
-            time.sleep(KEY_PAUSE_S)
+        for _ in cluster.move(name, primaries[primaries.index(cluster.primary(name)) - 1], KEYS_AT_ONCE):
+            time.sleep(PAUSE_S)
     return time.monotonic()
 
 

@@ -1,4 +1,4 @@
-"""What it costs a worker to take and finish a frame, among 1 and 200 instruments, on a server and a cluster."""
+"""What a frame costs a worker to read and finish, among 1 and 200 instruments, and on a cluster."""
 
 import tempfile
 import time
@@ -46,7 +46,7 @@ def run(case: str, bus: Bus, instruments: int) -> None:
         single_ms += cpu_ms(lambda: take(1)) / FRAMES
     bus.write(names[0], *[FRAME] * FRAMES)
     backlog_ms = cpu_ms(lambda: take(FRAMES)) / FRAMES
-    report(case, f"idle {idle_ms:.1f} ms/s; a lone frame {single_ms:.2f} ms; of a backlog {backlog_ms:.2f} ms")
+    report(case, f"idle {idle_ms:.1f} ms/s; one frame {single_ms:.2f} ms; in a backlog {backlog_ms:.2f} ms")
 
 
 if __name__ == "__main__":

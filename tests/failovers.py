@@ -127,14 +127,14 @@ class Cluster(ExitStack):
     def slot(instrument):
         return key_slot(key(instrument, "raw").encode())
 
-    def move(self, instrument, target):
-        """Move an instrument's slot as `redis-cli --cluster reshard` does, and yield after each key."""
+    def move(self, instrument, target, at_once=1):
+        """Move an instrument's slot as `redis-cli --cluster reshard` does, and yield each step's keys."""
         slot, source = self.slot(instrument), self.primary(instrument)
         target.ask("CLUSTER", "SETSLOT", slot, "IMPORTING", source.id)
         source.ask("CLUSTER", "SETSLOT", slot, "MIGRATING", target.id)
-        while names := source.ask("CLUSTER", "GETKEYSINSLOT", slot, 1):
-            source.ask("MIGRATE", "127.0.0.1", target.port, names[0], 0, 5000, "AUTH", PASSWORD)
-            yield names[0]
+        while names := source.ask("CLUSTER", "GETKEYSINSLOT", slot, at_once):
+            source.ask("MIGRATE", "127.0.0.1", target.port, "", 0, 5000, "AUTH", PASSWORD, "KEYS", *names)
+            yield names
         for member in (target, source, *filter(Member.is_primary, self._living())):
             member.ask("CLUSTER", "SETSLOT", slot, "NODE", target.id)
 

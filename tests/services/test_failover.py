@@ -146,7 +146,7 @@ def test_work_follows_a_slot_onto_a_node_that_has_no_slot_and_no_script(kind, tm
     line.send(1, 2)
     held = wait_for(line.worker.poll, "a frame")
     moving = cluster.move("lab", cluster.spare)
-    while next(moving) != key("lab", "raw").encode():
+    while key("lab", "raw").encode() not in next(moving):
         pass
     assert line.bus.backlog("lab")[Stream.RAW] == 2
     assert line.bus.call("XLEN", key("lab", "raw")) == 2
