@@ -36,7 +36,7 @@ def block_levels(means: Floats, per_count: float, noise: float) -> Floats:
         levels = np.where(levels > _CROWDED * most, lowest, levels)
     _sigma_clip(blocks, levels, per_count, noise)
     before, after = levels[:-2], levels[2:]
-    raised = np.clip(levels[1:-1], np.minimum(before, after), np.maximum(before, after))
+    raised = np.minimum(np.maximum(levels[1:-1], np.minimum(before, after)), np.maximum(before, after))
     levels[1:-1] = np.minimum(raised, _CROWDED * most[1:-1]) if per_count else raised
     return np.maximum(levels, _MIN_COUNTS_PER_BLOCK * per_count / per_block) if per_count else levels
 
@@ -60,7 +60,7 @@ def _sigma_clip(blocks: Floats, levels: Floats, per_count: float, noise: float) 
 def level_at(baseline: Baseline, at: int) -> float:
     """Interpolate the baseline at a bin. It is flat beyond the middles of the first and last blocks."""
     levels, block = baseline
-    position = min(max((at - (block - 1) / 2) / block, 0.0), levels.size - 1.0)
+    position = min(max((at - (block - 1) / 2) * (1 / block), 0.0), levels.size - 1.0)
     k = int(position)
     return float(levels[k] + (levels[min(k + 1, levels.size - 1)] - levels[k]) * (position - k))
 

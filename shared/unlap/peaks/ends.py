@@ -31,7 +31,7 @@ def recorded_samples(spectrum: Spectrum) -> tuple[Floats, int]:
 def _equal_run(values: Floats) -> int:
     """Return how many samples at the start equal the first."""
     for length in (256, values.size):  # most runs are short
-        if run := int(np.argmax(values[:length] != values[0])):
+        if run := int((values[:length] != values[0]).argmax()):
             return run
     return values.size
 

@@ -1,6 +1,7 @@
 """A spectrum is fitted one group of neighbours at a time, the strongest first, with one learnt shape."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterable
 from itertools import islice, pairwise
 
@@ -18,7 +19,7 @@ from unlap.peaks.group import (
     GroupFit,
 )
 from unlap.peaks.select import GAP_IF_GOOD_SHAPE, GAP_IF_POOR_SHAPE, MAX_REDUCED_CHI2, Selector
-from unlap.peaks.shape import DEFAULT_SHAPE, table_of
+from unlap.peaks.shape import DEFAULT_SHAPE, default_table
 from unlap.peaks.signal import median
 
 _BLENDED_MODEL_SIGMAS = 3.0  # it takes more for the strongest peak, which its own charge may widen
@@ -62,22 +63,26 @@ class Fitter(Selector):
 
     def _first_pass(self, starts: list[Floats], positions: Floats) -> dict[int, GroupFit]:
         """Fit the groups whose tails a neighbour needs, and an even sample of those over 10 sigma."""
-        ends = np.array([(peaks[0, POSITION], peaks[-1, POSITION]) for peaks in starts])
-        areas = np.array([max(peaks[:, AREA].tolist()) for peaks in starts])
-        near = np.searchsorted(positions, ends + np.array([-_TAIL_WIDTHS, _TAIL_WIDTHS]) * self.width)
-        needed = near[:, 1] - near[:, 0] > [len(peaks) for peaks in starts]
-        strong = np.flatnonzero(areas**2 > 10**2 * (self.gain * areas + self.width * self.baseline_variance))
-        needed[0] = needed[strong[:: max(1, strong.size // _SAMPLE_GROUPS)]] = True
+        reach, places = _TAIL_WIDTHS * self.width, positions.tolist()
+        needed, strong = {0}, []
+        for i, peaks in enumerate(starts):
+            rows = peaks.tolist()
+            first, last, area = rows[0][POSITION], rows[-1][POSITION], max(rows)[AREA]
+            if bisect_left(places, last + reach) - bisect_left(places, first - reach) > len(rows):
+                needed.add(i)
+            if area**2 > 10**2 * (self.gain * area + self.width * self.baseline_variance):
+                strong.append(i)
+        needed.update(strong[:: max(1, len(strong) // _SAMPLE_GROUPS)])
         fits = {}
-        for i in np.flatnonzero(needed).tolist():
+        for i in sorted(needed):
             fits[i] = self.fit(starts[i])
             self.add(fits[i])
         return fits
 
     def _split_into_groups(self, peaks: Floats) -> list[Floats]:
         """Return the groups, the strongest first. A large one is cut at the widest gap in its middle half."""
-        gaps, areas = np.diff(peaks[:, POSITION]) / self.width, peaks[:, AREA].tolist()
-        parts = list(pairwise([0, *(np.flatnonzero(gaps > _GROUP_GAP) + 1).tolist(), len(peaks)]))
+        gaps, areas = (peaks[1:, POSITION] - peaks[:-1, POSITION]) / self.width, peaks[:, AREA].tolist()
+        parts = list(pairwise([0, *((gaps > _GROUP_GAP).nonzero()[0] + 1).tolist(), len(peaks)]))
         groups = []
         while parts:
             first, end = parts.pop()
@@ -92,7 +97,7 @@ class Fitter(Selector):
     def _learn_shape(self, starts: list[Floats], model: float | None) -> None:
         """Take the shape of the peak at bin `model`, or else of the best one."""
         guesses = np.concatenate(starts)
-        self.shape, self.table = DEFAULT_SHAPE, table_of(DEFAULT_SHAPE)
+        self.shape, self.table = DEFAULT_SHAPE, default_table()
         if model is not None:
             peaks = self.fit(min(starts, key=lambda peaks: np.abs(peaks[:, POSITION] - model).min())).peaks
             top = peaks[np.abs(peaks[:, POSITION] - model).argmin()]
@@ -100,25 +105,28 @@ class Fitter(Selector):
             whole = list(
                 islice((peaks for peaks in starts if self._is_whole(_strongest(peaks)[POSITION])), 5)
             )
-            whole = [peaks for peaks in whole if peaks[:, AREA].max() > whole[0][:, AREA].max() / 30]
-            tops = np.array([_strongest(self.fit(peaks).peaks) for peaks in whole]).reshape(-1, 8)
-            tops = tops[(tops[:, AREA] > 0) & (tops[:, LOG_WIDTH] > math.log(_MIN_MODEL_WIDTH * self.width))]
+            whole = [peaks for peaks in whole if _strongest(peaks)[AREA] > _strongest(whole[0])[AREA] / 30]
+            fitted = [_strongest(self.fit(peaks).peaks) for peaks in whole]
+            least = math.log(_MIN_MODEL_WIDTH * self.width)
+            tops = np.array([top for top in fitted if top[AREA] > 0 and top[LOG_WIDTH] > least])
             if not tops.size:
                 return
             top = self._best_model(tops, guesses)
-        position, self.width = top[POSITION], math.exp(top[LOG_WIDTH])
-        offsets = (guesses[:, POSITION] - position) / self.width
-        near = np.flatnonzero((offsets > -8) & (offsets < 16) | (np.abs(offsets) == np.abs(offsets).min()))
-        near = np.sort(near[np.argsort(np.abs(offsets[near]))[:_MAX_GROUP_SIZE]])
+        position, self.width = top.item(POSITION), math.exp(top[LOG_WIDTH])
+        places = guesses[:, POSITION].tolist()
+        ranked = np.abs(guesses[:, POSITION] - position).argsort().tolist()
+        near = [k for k in ranked if k == ranked[0] or -8 < (places[k] - position) / self.width < 16]
+        near = sorted(near[:_MAX_GROUP_SIZE])
+        guesses[ranked[0]] = top[:3]  # from a poor start, a free shape would mimic the error of width
         # The fit must stop short of the next peak, which is not in the model yet.
-        last, later = guesses[near, POSITION].max(), guesses[:, POSITION]
-        following = later[later > last].min(initial=np.inf)
+        last = max(places[k] for k in near)
+        following = min((place for place in places if place > last), default=math.inf)
         end = max(following - 3 * self.width, (last + following) / 2)
-        group = self._add_hidden_peaks(self.fit(guesses[near], free_shape=True, end=end))
-        self.shape, self.table = group.shape, table_of(group.shape)
+        group = self._add_hidden_peaks(self.fit(guesses.take(near, axis=0), free_shape=True, end=end))
+        self.shape, self.table = group.shape, group.table
         top = group.peaks[np.abs(group.peaks[:, POSITION] - position).argmin()]
-        self.width, self.model_variance = math.exp(top[LOG_WIDTH]), top[WIDTH_VARIANCE]
-        self.model_position, self.model_area = top[POSITION], top[AREA]
+        self.width, self.model_variance = math.exp(top[LOG_WIDTH]), top.item(WIDTH_VARIANCE)
+        self.model_position, self.model_area = top.item(POSITION), top.item(AREA)
         good = self.reduced_chi2(group, position, self.width) < MAX_REDUCED_CHI2
         self.min_gap = GAP_IF_GOOD_SHAPE if good else GAP_IF_POOR_SHAPE
 
@@ -146,7 +154,7 @@ class Fitter(Selector):
         mean = weights @ excess / weights.sum()
         if -mean < _BLENDED_MODEL_SIGMAS * math.sqrt(_MIN_WIDTH_SIGMA_OF_FEW**2 + 1 / weights.sum()):
             return None
-        position = float(_strongest(peaks[excess < mean / 2])[POSITION])
+        position = _strongest(peaks[excess < mean / 2])[POSITION]
         return position if self._is_whole(position) else None
 
     def _is_whole(self, position: float) -> bool:
@@ -157,7 +165,7 @@ class Fitter(Selector):
     def _learn_width_scatter(self, peaks: Floats) -> None:
         """Set the prior on widths. Where the peaks agree on a width, a wider one shows itself as a blend."""
         precise = peaks[peaks[:, WIDTH_VARIANCE] < _PRECISE_LOG_WIDTH**2, LOG_WIDTH]
-        misses = np.sort(np.abs(precise - np.log(self.width)))
+        misses = np.sort(np.abs(precise - math.log(self.width)))
         if 0 < misses.size < 5 and misses[-1] < math.log(_MAX_PAIR_WIDTH):
             misses = misses[:-1]  # among so few, a blend would pass for scatter
         sigma = SIGMA_PER_MAD * median(misses) if misses.size else 0
@@ -166,8 +174,9 @@ class Fitter(Selector):
         self.log_width_sigma = math.sqrt(sigma**2 + self.model_variance)
 
 
-def _strongest(peaks: Floats) -> Floats:
-    return np.asarray(peaks[peaks[:, AREA].argmax()])
+def _strongest(peaks: Floats) -> list[float]:
+    rows: list[list[float]] = peaks.tolist()
+    return max(rows)  # AREA is the first column
 
 
 @kernel

@@ -40,8 +40,11 @@ def flat_tops(record: Record, tallest: Excursion, counting: bool) -> list[tuple[
 def _equal_runs(record: Record, sign: int, counting: bool) -> list[tuple[int, int]]:
     """Return each run at the furthest value that is too long to be chance."""
     samples, extremes = record.samples, record.highs if sign > 0 else record.lows
-    top = sign * np.max(sign * extremes)
-    at = (np.flatnonzero(extremes == top)[:, None] * record.block + np.arange(record.block)).ravel()
+    top = extremes.max() if sign > 0 else extremes.min()
+    starts = (extremes == top).nonzero()[0] * record.block
+    if starts.size == 1 and np.count_nonzero(samples[starts[0] : starts[0] + record.block] == top) < 3:
+        return []
+    at = (starts[:, None] + np.arange(record.block)).ravel()
     at = at[at < samples.size]
     at = at[samples[at] == top]
     if at.size < 3 or at.size > samples.size // 4:

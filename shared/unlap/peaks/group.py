@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unlap.model.arrays import Bools, Floats, kernel
+from unlap.model.arrays import Bools, Floats, kernel, summing_kernel
 from unlap.model.constants import TINY
 from unlap.peaks import likelihood as lk
 from unlap.peaks import shape as emg
@@ -42,16 +42,17 @@ class SpectrumModel:
     """This holds the sum of the peaks fitted so far, and their common shape, width and noise."""
 
     def __init__(self, signal: Signal) -> None:
-        self.signal = signal
-        self.width, self.log_width_sigma = signal.width, _FIRST_WIDTH_SIGMA
-        self.floor, self.gain = signal.window_noises[0] ** 2, signal.gain
+        self.signal, levels = signal, signal.baseline.levels
+        self.width, self.log_width_sigma = float(signal.width), _FIRST_WIDTH_SIGMA
+        self.floor, self.gain = float(signal.window_noises[0]) ** 2, float(signal.gain)
         self.min_variance = 1.0 if signal.counting else self.floor  # or a stray count would swamp chi-square
-        self.baseline_variance = self.floor + float(signal.baseline.levels.mean()) * signal.counting
+        self.baseline_variance = self.floor + float(levels.sum()) / levels.size * signal.counting
         self.peak_sum = np.zeros(signal.values.size)
         self.used = np.ones(signal.values.size, bool)  # saturated bins are left out of the fits
         for first, last in signal.flat_tops:
             self.used[max(round(first), 0) : round(last) + 1] = False
-        self.shape, self.table = emg.DEFAULT_SHAPE, emg.table_of(emg.DEFAULT_SHAPE)
+        self.shape, self.table = emg.DEFAULT_SHAPE, emg.default_table()
+        self._spectrum = signal.values, self.peak_sum, self.used, *signal.baseline
         self._workspace = lru_cache(partial(lk.new_workspace, np.empty(TABLE_JACOBIAN_SIZE)))
 
     def fit(
@@ -62,29 +63,23 @@ class SpectrumModel:
         No bin from `end` on is used.
         """
         if like is None:
-            positions, log_widths = peaks[:, POSITION].tolist(), peaks[:, LOG_WIDTH].tolist()
-            width = max(self.width, math.exp(max(log_widths)))
-            start = max(int(min(positions) - 4 * width), 0)
-            size = (
-                int(min(max(positions) + (12 if free_shape else 8) * width + 2, end, self.used.size)) - start
-            )
-            shape = self.shape
+            start, stop = _span(peaks, self.width, 12 if free_shape else 8)
+            size, shape = int(min(stop, end, self.used.size)) - start, self.shape
         else:
             start, size, shape = like.start, like.bins.shape[1], like.shape
-        count, signal = lk.FIRST_PEAK + 3 * len(peaks), self.signal
+        count = lk.FIRST_PEAK + 3 * len(peaks)
         bins, parameters, fitted = np.empty((4, size)), np.zeros((6, count)), np.empty((len(peaks), 8))
-        table = self.table if shape is self.shape and not free_shape else emg.table_of(shape)
         if free_shape:
             settings = (shape, emg.MIN_SHAPE, emg.MAX_SHAPE, self.shape, emg.SHAPE_PRIOR_WEIGHT)
             parameters[: lk.VARIANCE, : emg.SHAPE_SIZE] = settings
-        min_level = _fill_bins(
-            bins, start, signal.values, self.peak_sum, self.used, self.gain, *signal.baseline
-        )
-        _set_parameters(parameters, peaks, start, size, min_level, self.width, self.log_width_sigma)
-        cost = lk.maximise(bins, parameters, table, self.floor, self.gain, self._workspace(count, size))
-        _read_peaks(fitted, parameters, bins, table, start, self.peak_sum, self.min_variance, self.gain)
-        shape = parameters[lk.VALUE, : emg.SHAPE_SIZE] if free_shape else shape
-        return GroupFit(fitted, shape, table, start, bins, cost, parameters[lk.VALUE, lk.OFFSET])
+            # The fit fills both.
+            shape, table = parameters[lk.VALUE, : emg.SHAPE_SIZE], np.empty_like(self.table)
+        else:
+            table = self.table if shape is self.shape else emg.table_of(shape)
+        noise = self.floor, self.gain, self.min_variance
+        prior, work = (self.width, self.log_width_sigma), self._workspace(count, size)
+        cost, offset = _fit(self._spectrum, noise, prior, peaks, start, bins, parameters, table, work, fitted)
+        return GroupFit(fitted, shape, table, start, bins, cost, offset)
 
     def add(self, group: GroupFit, sign: float = 1.0) -> None:
         """Add a group to the sum of peaks, or with a sign of -1 take it out again."""
@@ -95,6 +90,39 @@ class SpectrumModel:
 
 
 @kernel
+def _span(peaks: Floats, width: float, widths_after: int) -> tuple[int, float]:
+    """Return the first bin of a fit, and its end."""
+    first, last = np.inf, -np.inf
+    for k in range(peaks.shape[0]):
+        first, last = min(first, peaks[k, POSITION]), max(last, peaks[k, POSITION])
+        width = max(width, np.exp(peaks[k, LOG_WIDTH]))
+    return max(int(first - 4 * width), 0), last + widths_after * width + 2
+
+
+@kernel
+def _fit(
+    spectrum: tuple[Floats, Floats, Bools, Floats, int],
+    noise: tuple[float, float, float],
+    prior: tuple[float, float],
+    peaks: Floats,
+    start: int,
+    bins: Floats,
+    parameters: Floats,
+    table: Floats,
+    work: lk.FitWorkspace,
+    fitted: Floats,
+) -> tuple[float, float]:
+    """Fit from `peaks` into `fitted`, and return the cost and the offset. One call saves Python's time."""
+    values, peak_sum, used, levels, block = spectrum
+    (floor, gain, min_variance), (width, log_width_sigma) = noise, prior
+    min_level = _fill_bins(bins, start, values, peak_sum, used, gain, Baseline(levels, block))
+    _set_parameters(parameters, peaks, start, bins.shape[1], min_level, width, log_width_sigma)
+    cost = lk.maximise(bins, parameters, table, floor, gain, work)
+    _read_peaks(fitted, parameters, bins, table, start, peak_sum, min_variance, gain)
+    return cost, parameters[lk.VALUE, lk.OFFSET]
+
+
+@summing_kernel
 def _fill_bins(
     bins: Floats,
     start: int,
@@ -102,14 +130,13 @@ def _fill_bins(
     peak_sum: Floats,
     used: Bools,
     gain: float,
-    levels: Floats,
-    block: int,
+    baseline: Baseline,
 ) -> float:
     """Fill the bins of a fit, and return the lowest level of the baseline in them.
 
     A bin counts less where the error of the other groups' shapes outweighs the noise of their ions.
     """
-    min_level, baseline = np.inf, Baseline(levels, block)  # passing it whole would cost 3 us in every fit
+    min_level = np.inf
     for i in range(bins.shape[1]):
         level = level_at(baseline, start + i)
         min_level = min(min_level, level)
@@ -197,11 +224,15 @@ def greatest_residual(bins: Floats, window: int, floor: float, gain: float) -> t
     variance = 0.0 if floor else 2.0  # two counts more, so that a stray ion on no background means little
     size, ahead = bins.shape[1], (window - 1) // 2
     for newest in range(size + ahead):
-        for i, sign in ((newest, 1.0), (newest - window, -1.0)):
-            if 0 <= i < size:
-                expected = bins[lk.MODEL, i] + bins[lk.BACKGROUND, i]
-                residual += sign * (bins[lk.OBSERVED, i] - expected) * bins[lk.USED, i]
-                variance += sign * (floor + gain * max(expected, 0.0))
+        if newest < size:
+            expected = bins[lk.MODEL, newest] + bins[lk.BACKGROUND, newest]
+            residual += (bins[lk.OBSERVED, newest] - expected) * bins[lk.USED, newest]
+            variance += floor + gain * max(expected, 0.0)
+        if newest >= window:
+            oldest = newest - window
+            expected = bins[lk.MODEL, oldest] + bins[lk.BACKGROUND, oldest]
+            residual -= (bins[lk.OBSERVED, oldest] - expected) * bins[lk.USED, oldest]
+            variance -= floor + gain * max(expected, 0.0)
         if newest >= ahead and residual * abs(residual) > best * variance:
             best, best_residual, best_at = residual * abs(residual) / variance, residual, newest - ahead
     return np.sqrt(max(best, 0.0)), best_residual, best_at

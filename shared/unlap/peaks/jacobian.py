@@ -5,12 +5,13 @@ It holds the exact derivatives of what `unlap.peaks.shape` computes, at half the
 
 import numpy as np
 
-from unlap.model.arrays import Floats, summing_kernel
+from unlap.model.arrays import Floats, int64, summing_kernel
 from unlap.peaks import shape as emg
 from unlap.peaks.shape import GAUSSIAN, LANDMARKS, SHAPE_SIZE, decay
 
 # A table's Jacobian has a row for each step: six derivatives of the density and then six of the integral,
-# with the norm held fixed. One more row has those of the apex and then those of the FWHM's logarithm.
+# up to a constant and with the norm held fixed. One more row has those of the apex and then those of the
+# FWHM's logarithm.
 TABLE_JACOBIAN_SIZE = (GAUSSIAN.size + 1, 2 * SHAPE_SIZE)
 
 
@@ -27,20 +28,26 @@ def tabulate_jacobian(shape: Floats, table: Floats, out: Floats) -> None:
     w2 = norm * np.exp(shape[emg.ETA_M1])
     e0, e1, e2 = -w0 * d0 * np.log(d0), -w1 * d1 * np.log(d1), -w2 * d2 * np.log(d2)
     s0 = s1 = s2 = t0 = t1 = t2 = 0.0
+    a0 = a1 = a2 = b0 = b1 = b2 = 0.0  # the running sums of the derivatives by eta and by tau
     for i in range(size):
-        back = np.uint64(size - 1 - i)
+        ahead, back = np.uint64(i), np.uint64(size - 1 - i)
         t0, t1, t2 = t0 * d0 + s0, t1 * d1 + s1, t2 * d2 + s2
         s0, s1, s2 = s0 * d0 + GAUSSIAN[i], s1 * d1 + GAUSSIAN[i], s2 * d2 + GAUSSIAN[back]
-        out[i, emg.ETA_P1], out[i, emg.TAU_P1] = w0 * (1 - d0) * s0, e0 * ((1 - d0) * t0 - s0)
-        out[i, emg.ETA_P2], out[i, emg.TAU_P2] = w1 * (1 - d1) * s1, e1 * ((1 - d1) * t1 - s1)
-        out[back, emg.ETA_M1], out[back, emg.TAU_M1] = w2 * (1 - d2) * s2, e2 * ((1 - d2) * t2 - s2)
-    for j in range(SHAPE_SIZE):
-        out[0, SHAPE_SIZE + j] = 0.0
-    for i in range(size - 1):
-        for j in range(SHAPE_SIZE):
-            out[i + 1, SHAPE_SIZE + j] = out[i, SHAPE_SIZE + j] + (out[i, j] + out[i + 1, j]) / 2
+        a0 = _note(out, ahead, int64(emg.ETA_P1), w0 * (1 - d0) * s0, a0, 1.0)
+        b0 = _note(out, ahead, int64(emg.TAU_P1), e0 * ((1 - d0) * t0 - s0), b0, 1.0)
+        a1 = _note(out, ahead, int64(emg.ETA_P2), w1 * (1 - d1) * s1, a1, 1.0)
+        b1 = _note(out, ahead, int64(emg.TAU_P2), e1 * ((1 - d1) * t1 - s1), b1, 1.0)
+        a2 = _note(out, back, int64(emg.ETA_M1), w2 * (1 - d2) * s2, a2, -1.0)
+        b2 = _note(out, back, int64(emg.TAU_M1), e2 * ((1 - d2) * t2 - s2), b2, -1.0)
     for j in range(SHAPE_SIZE):
         out[size, j], out[size, SHAPE_SIZE + j] = _landmark_derivatives(table, out[:, j])
+
+
+@summing_kernel
+def _note(out: Floats, step: np.uint64, j: int, derivative: float, total: float, direction: float) -> float:
+    """Write one derivative of the density and its integral by the trapezoidal rule. Return the new total."""
+    out[step, j], out[step, SHAPE_SIZE + j] = derivative, total + direction * derivative / 2
+    return total + direction * derivative
 
 
 @summing_kernel
@@ -67,15 +74,22 @@ def add_shape_jacobian(
     """Add one peak's six derivatives to the rows of `out`. `own` has its three from `add_peak`."""
     apex, size, bins = table[LANDMARKS, emg.APEX], table.shape[1], out.shape[1]
     steps_per_bin = table[LANDMARKS, emg.FWHM] / width
-    before = _integrals(jacobian, apex - (0.5 + position) * steps_per_bin)
+    at = apex - (0.5 + position) * steps_per_bin
+    before = _integrals(jacobian, at)
     for i in range(bins):
-        after = _integrals(jacobian, apex + (i + 0.5 - position) * steps_per_bin)
-        for j in range(SHAPE_SIZE):
-            out[j, i] += area * (after[j] - before[j])
-        before = after
+        at += steps_per_bin
+        if 0 < at < size + steps_per_bin:  # elsewhere the table has ended
+            after = _integrals(jacobian, at)
+            out[0, i] += area * (after[0] - before[0])
+            out[1, i] += area * (after[1] - before[1])
+            out[2, i] += area * (after[2] - before[2])
+            out[3, i] += area * (after[3] - before[3])
+            out[4, i] += area * (after[4] - before[4])
+            out[5, i] += area * (after[5] - before[5])
+            before = after
     for j in range(SHAPE_SIZE):  # the peak keeps its area, its apex and its FWHM while its shape changes
-        d_area, d_position = area * jacobian[size - 1, SHAPE_SIZE + j], jacobian[size, j] / steps_per_bin
-        d_log_width = jacobian[size, SHAPE_SIZE + j]
+        d_area = area * (jacobian[size - 1, SHAPE_SIZE + j] - jacobian[0, SHAPE_SIZE + j])
+        d_position, d_log_width = jacobian[size, j] / steps_per_bin, jacobian[size, SHAPE_SIZE + j]
         for i in range(bins):
             out[j, i] -= d_area * own[0, i] + d_position * own[1, i] + d_log_width * own[2, i]
 
@@ -83,10 +97,9 @@ def add_shape_jacobian(
 @summing_kernel
 def _integrals(jacobian: Floats, at: float) -> tuple[float, ...]:
     """Interpolate the integral's six derivatives as `add_peak` does. A tuple stays in registers."""
-    at = min(at, emg.TABLE_END) if at > 0 else 0.0
-    k = np.uint64(at)
-    low, high, above = jacobian[k], jacobian[k + np.uint64(1)], (at - k) ** 2 / 2
-    below = at - k - above
+    k, part = emg.step_of(at)
+    low, high, above = jacobian[k], jacobian[k + np.uint64(1)], part * part / 2
+    below = part - above
     return (
         low[SHAPE_SIZE + 0] + below * low[0] + above * high[0],
         low[SHAPE_SIZE + 1] + below * low[1] + above * high[1],

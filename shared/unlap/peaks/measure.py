@@ -1,6 +1,6 @@
 """Fitted peaks become measurements, with errors that allow for what a fit cannot know, and with flags."""
 
-from itertools import compress
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -44,41 +44,55 @@ class Measured(NamedTuple):
 def measure(fitter: Fitter, rows: Floats) -> Measured:
     signal, size = fitter.signal, fitter.signal.values.size
     area, position, width = rows[:, AREA], rows[:, POSITION], np.exp(rows[:, LOG_WIDTH])
-    from_ions = fitter.gain * area / (fitter.gain * area + 2 * width * fitter.floor + TINY)  # of the variance
-    inflation = np.maximum(rows[:, REDUCED_CHI2], 1 + (fitter.doubt - 1) * from_ions)
-    area_sigma, sigma = np.sqrt(np.abs(rows[:, [AREA_VARIANCE, POSITION_VARIANCE]].T) * inflation)
-    placed = are_placed(position, fitter.placed, fitter.width)
+    inflation = rows[:, REDUCED_CHI2]
+    if fitter.doubt > 1:
+        from_ions = (
+            fitter.gain * area / (fitter.gain * area + 2 * width * fitter.floor + TINY)
+        )  # of the variance
+        inflation = np.maximum(inflation, 1 + (fitter.doubt - 1) * from_ions)
+    area_sigma, sigma = np.sqrt(rows[:, AREA_VARIANCE : POSITION_VARIANCE + 1].T * inflation)
     # The fit gives no error for an area of 0, nor a true one for the time of a peak that may not be there.
-    area_sigma[area == 0] = np.sqrt(fitter.width * fitter.baseline_variance + signal.gain**2)
-    sigma[sigma == 0] = width[sigma == 0]  # it is held at an end of its fit
-    weak = placed & (area < THRESHOLD * area_sigma)
-    sigma = np.maximum(sigma, (placed & (area < 2 * area_sigma)) * width / 2)
-    cut = np.minimum(position, size - 1 - position) < width / 2  # the apex may lie outside
-    sigma, area_sigma = np.maximum(sigma, cut * width / 2), np.maximum(area_sigma, cut * area / 2)
-    sigma = np.maximum(sigma, (_RESOLVED_WIDTH - width) / np.sqrt(12))  # that of a uniform distribution
+    area_sigma[area == 0] = math.sqrt(fitter.width * fitter.baseline_variance + signal.gain**2)
+    sigma = np.where(sigma == 0, width, sigma)  # it is held at an end of its fit
+    placed = weak = are_placed(position, fitter.placed, fitter.width)
+    if fitter.placed:
+        weak = placed & (area < THRESHOLD * area_sigma)
+        sigma = np.maximum(sigma, (placed & (area < 2 * area_sigma)) * width / 2)
+    if np.count_nonzero(
+        cut := np.minimum(position, size - 1 - position) < width / 2
+    ):  # the apex may lie outside
+        sigma, area_sigma = np.maximum(sigma, cut * width / 2), np.maximum(area_sigma, cut * area / 2)
+    sigma = np.maximum(sigma, (_RESOLVED_WIDTH - width) / math.sqrt(12))  # that of a uniform distribution
     spread = _blend_spread(fitter, rows)
     for at, between in fitter.blends:
         row = np.abs(position - at).argmin()
         spread[row] = max(spread[row], between * (abs(position[row] - at) < width[row]))
-    sigma, area_sigma = np.hypot(sigma, spread), np.hypot(area_sigma, (spread > 0) * _BLEND_AREA_ERROR * area)
-    table = np.column_stack((position, sigma, width, area, area_sigma))
+    blend = spread > 0
+    sigma, area_sigma = np.hypot(sigma, spread), np.hypot(area_sigma, blend * _BLEND_AREA_ERROR * area)
+    table = np.array((position, sigma, width, area, area_sigma)).T
     if signal.counting and signal.merged == 1 and fitter.width < _FEW_BINS:
         _measure_few_bins(signal.values, table)
     saturated, kept = _measure_flat_tops(signal, table)
-    order = np.flatnonzero(kept)[np.argsort(table[kept, 0])]
+    order = table[:, 0].argsort()
+    order = order[kept[order]]
     position, sigma, width, area, area_sigma = table[order].T
-    gaps = np.diff(position, prepend=-np.inf, append=np.inf)
+    nearest = np.full(order.size, np.inf)
+    nearest[:-1] = position[1:] - position[:-1]
+    nearest[1:] = np.minimum(nearest[1:], nearest[:-1])
     tests = {
         "saturated": saturated[order],
         "edge": np.minimum(position, size - 1 - position) < width,
-        "overlapped": np.minimum(gaps[:-1], gaps[1:]) < _OVERLAP_WIDTHS * width,
+        "overlapped": nearest < _OVERLAP_WIDTHS * width,
         "broad": width > BROAD * median(width),
-        "blend": ((spread > 0) & ~saturated)[order],
+        "blend": (blend & ~saturated)[order],
         "placed": placed[order],
         "weak": (weak & ~saturated)[order],
     }
-    flags = tuple(tuple(compress(tests, row)) for row in np.array(list(tests.values())).T.tolist())
-    return Measured(position, sigma, width, area, area_sigma, flags, order)
+    flags: list[tuple[str, ...]] = [()] * order.size
+    for flag, test in tests.items():
+        for row in test.nonzero()[0].tolist():
+            flags[row] += (flag,)
+    return Measured(position, sigma, width, area, area_sigma, tuple(flags), order)
 
 
 def _blend_spread(fitter: Fitter, rows: Floats) -> Floats:
@@ -86,9 +100,9 @@ def _blend_spread(fitter: Fitter, rows: Floats) -> Floats:
 
     Variances add. The mean of two ions lies no further from the stronger than this.
     """
-    prior, excess = fitter.log_width_sigma**2, rows[:, LOG_WIDTH] - np.log(fitter.width)
+    prior, excess = fitter.log_width_sigma**2, rows[:, LOG_WIDTH] - math.log(fitter.width)
     # The prior has drawn each width toward the common one, and the fit's variance tells how far.
-    free = np.clip(1 - rows[:, WIDTH_VARIANCE] / prior, 0.05, 1)
+    free = np.maximum(1 - rows[:, WIDTH_VARIANCE] / prior, 0.05)
     blend = excess > BLEND_SIGMAS * np.sqrt(prior * free)
     return np.asarray(
         fitter.width

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from unlap.model.arrays import Floats
+from unlap.model.arrays import Floats, summing_kernel
 from unlap.peaks import ions as single
 from unlap.peaks import survey
 from unlap.peaks.baseline import WIDTHS_PER_BLOCK, Baseline, block_levels, subtract_baseline
@@ -23,6 +23,7 @@ _MIN_WIDTH_BESIDE_SPIKES = 3.0  # in samples; among narrower peaks, one sample m
 _MAX_SPIKES = 4  # so many that outweigh the tallest peak are the peaks themselves
 _MIN_CODES_PER_ION = 1.6  # whole numbers with less variance than this per mean are taken as counts
 _PAIRS = 8000  # so many pairs of neighbours tell whether they are independent
+_LEVEL_SAMPLES = 1000  # so many tell the usual level of counts
 _PEDESTAL = 0.03  # of its height: about what is left of a peak at one and a half widths, with its tail
 _BURST_RATIO = 4.0  # no ion's peak is this much narrower than those of the others at its time
 _MAX_STRAY_IONS = 10.0  # in a sample; a denser background is as Gaussian as a waveform's noise
@@ -74,13 +75,21 @@ def _prepare_uncounted(
 
 def _are_plain_counts(record: Record) -> bool:
     """Tell whether many blocks hold single counts on the usual level, in bins that are independent."""
-    every = record.samples.size // _PAIRS + 1
-    before, after = record.samples[:-1:every].copy(), record.samples[1::every]
-    level, highs = median(before), record.highs[record.highs > 0]
-    quiet = before <= (most := level + 4 * np.sqrt(level) + 4)
-    if 4 * np.count_nonzero(highs <= most) < highs.size:
+    samples, highs = record.samples, record.highs
+    level = median(samples[:: samples.size // _LEVEL_SAMPLES | 1])
+    most = level + 4 * level**0.5 + 4
+    if 4 * np.count_nonzero(highs > most) > 3 * np.count_nonzero(highs):
         return False
-    return bool(quiet @ (before - after) ** 2 > quiet @ before)  # for counts it is twice as large
+    return _are_independent(samples, samples.size // _PAIRS + 1, most)
+
+
+@summing_kernel
+def _are_independent(counts: Floats, every: int, most: float) -> bool:
+    """Tell whether the squared steps from bins up to `most` pass their sum, which counts do twice over."""
+    excess = 0.0
+    for i in range(0, counts.size - 1, every):
+        excess += (counts[i] <= most) * ((counts[i] - counts[i + 1]) ** 2 - counts[i])
+    return excess > 0
 
 
 def _prepare_counts(

@@ -26,9 +26,11 @@ def as_counts(record: Record) -> tuple[Record, float] | None:
     """Return the counts behind the samples and the value of one count, or None if they are not counts."""
     samples, lowest = record.samples, float(record.lows.min())
     some = np.concatenate((subsample(samples), record.highs))
-    whole = lowest >= 0 and bool(np.all(some == np.rint(some)))
+    whole = lowest >= 0 and not np.count_nonzero(some != np.rint(some))
     step = (
-        1.0 if whole and np.any(some == lowest + 1) else _ladder_step(samples, some, lowest) or float(whole)
+        1.0
+        if whole and np.count_nonzero(some == lowest + 1)
+        else _ladder_step(samples, some, lowest) or float(whole)
     )
     if step and lowest >= 0 and abs(lowest / step - round(lowest / step)) < _MAX_MISS:
         counts = record if whole and step == 1 else Record.of(np.rint(samples / step))
@@ -56,9 +58,10 @@ def excess_variance(counts: Floats) -> float:
 
 def _is_poisson(record: Record) -> bool:
     """Tell whether whole numbers scatter as counts do, with their peaks upright."""
-    samples, lowest, highest = record.samples, record.lows.min(), record.highs.max()
-    if (level := median(subsample(samples))) < _FEW_COUNTS:
+    samples, some = record.samples, subsample(record.samples)
+    if 2 * np.count_nonzero(some < _FEW_COUNTS) > some.size:
         return True
+    level, lowest, highest = median(some), record.lows.min(), record.highs.max()
     if level - lowest >= max(highest - level, 8 * np.sqrt(level)) and max(samples[0], samples[-1]) >= level:
         return False
     pairs = samples[: SUBSAMPLE + 1]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from unlap.model.arrays import Floats
+from unlap.model.arrays import Floats, kernel
 from unlap.peaks.detect import MIN_IONS, THRESHOLD, is_pulse_of_ions
 from unlap.peaks.group import (
     AREA,
@@ -31,7 +31,11 @@ _SPLIT_SIGMAS, _MAX_WIDTH_SIGMAS = 1.5, 2.5  # a log width this far off is tried
 _SPLIT_OFFSET = 0.4  # two halves at +-d widen a peak by 2.35 d in quadrature, so d is about 0.4 of that
 _MAX_OVER_MODEL = 3.0  # a peak of more times the model's area may show tails that the model could not
 _MAX_BLEND_GAP = 1.5  # in widths; a peak further from another does not shift it
+# No tail mimics a peak of so many standard deviations that lies a width from the others. A nearer one needs
+# more, by the inverse square of its distance, and none may be nearer than this gap. Both are guesses.
+_DISTINCT_SIGMAS, _DISTINCT_GAP = 20.0, 0.6
 _EVEN = 4.0  # two fits whose costs differ by less are as good as each other
+_CLEAR_SIGMAS = 2 * THRESHOLD  # a peak whose area is so many times its error needs no test
 _MAX_ADDED = 3  # peaks added to one group
 MAX_REDUCED_CHI2 = 2.5  # of a good fit
 GAP_IF_GOOD_SHAPE, GAP_IF_POOR_SHAPE = 0.4, 1.5  # in widths: how near to another a peak may be added
@@ -53,19 +57,48 @@ class Selector(SpectrumModel):
 
     def _select(self, group: GroupFit) -> GroupFit:
         """Add and then drop peaks. A group that the common shape does not suit first gets its own."""
-        size = group.bins.shape[1]  # a good fit's cost has this mean, and twice this variance
-        poor = bool(self._trials(group, _FREE_SHAPE_SIGMAS)) or group.cost > size + 4 * math.sqrt(2 * size)
-        if poor:
+        widest, least_area = math.log(self.width) + _SPLIT_SIGMAS * self.log_width_sigma, 0.0
+        if not self.signal.counting:
+            least_area = MIN_IONS * self.gain * self.doubt
+        if _is_plain(
+            group.peaks, group.bins, group.cost, self.width, widest, least_area, self.floor, self.gain
+        ):
+            return group
+        if poor := self._is_poor(group):
             group, poor = self._explain(group)
         while (smaller := self._drop_needless_peak(group, free_shape=poor)) is not None:
             group = smaller
         return group
+
+    def _is_poor(self, group: GroupFit) -> bool:
+        return group.cost > _greatest_good_cost(group.bins.shape[1]) or bool(
+            self._trials(group, _FREE_SHAPE_SIGMAS)
+        )
+
+    def _add_distinct_peaks(self, group: GroupFit) -> GroupFit | None:
+        """Return a good fit with more peaks of the common shape, if each is beyond what a tail could mimic.
+
+        This spares the fits of a free shape, which take many times as long.
+        """
+        for _ in range(_MAX_ADDED if self.min_gap == GAP_IF_GOOD_SHAPE else 0):
+            if group.cost < _DISTINCT_SIGMAS**2 or not (starts := self._trials(group, _TRIAL_SIGMAS)):
+                break
+            trial = self.fit(starts[0], like=group)
+            apart = np.abs(trial.peaks[:-1, POSITION] - trial.peaks[-1, POSITION]).min() / self.width
+            gain = (group.cost - trial.cost) / self.doubt * min(apart, 1.0) ** 4
+            if apart < _DISTINCT_GAP or gain < _DISTINCT_SIGMAS**2 or not self._is_better(trial, group):
+                break
+            if not self._is_poor(group := self.fit(trial.peaks)):
+                return group
+        return None
 
     def _explain(self, common: GroupFit) -> tuple[GroupFit, bool]:
         """Explain a poor fit by more peaks or by a shape of its own, and tell whether the shape was freed.
 
         A shoulder looks much like a tail. Where both fit, the peak stays one and is noted as a blend.
         """
+        if parted := self._add_distinct_peaks(common):
+            return parted, False
         free = self._add_hidden_peaks(self.fit(common.peaks, free_shape=True))
         known = self.model is not None or self.model_area > common.peaks[:, AREA].max() / _MAX_OVER_MODEL
         known &= (
@@ -111,7 +144,7 @@ class Selector(SpectrumModel):
         z, residual, at = greatest_residual(group.bins, window, self.floor, self.gain)
         at += group.start
         if z >= threshold and (signal.counting or is_pulse_of_ions(signal, at, window)):
-            trials.append(np.vstack((group.peaks[:, :3], (2 * residual, at, common))))
+            trials.append(np.array([*group.peaks[:, :3].tolist(), (2 * residual, at, common)]))
         log_widths = group.peaks[:, LOG_WIDTH].tolist()
         if (log_width := max(log_widths)) - common > _SPLIT_SIGMAS * self.log_width_sigma:
             widest = log_widths.index(log_width)
@@ -123,14 +156,14 @@ class Selector(SpectrumModel):
 
     def _is_better(self, trial: GroupFit, group: GroupFit) -> bool:
         """Tell whether the trial's added peak is significant and plausible."""
-        added = trial.peaks[-1]
+        added = trial.peaks[-1].tolist()
         reduced_chi2 = self.reduced_chi2(trial, added[POSITION], 2 * self.width)
-        width_tolerance = min(_MAX_WIDTH_SIGMAS * self.log_width_sigma, np.log(BROAD))
+        width_tolerance = min(_MAX_WIDTH_SIGMAS * self.log_width_sigma, math.log(BROAD))
         return bool(
             group.cost - trial.cost > self._threshold(trial.peaks, -1) ** 2 * reduced_chi2
             and reduced_chi2 < MAX_REDUCED_CHI2  # two peaks that fit badly too are one of another shape
             and np.abs(trial.peaks[:-1, POSITION] - added[POSITION]).min() > self.min_gap * self.width
-            and abs(added[LOG_WIDTH] - np.log(self.width)) < width_tolerance
+            and abs(added[LOG_WIDTH] - math.log(self.width)) < width_tolerance
             and added[PROMINENCE] > _MIN_PROMINENCE
         )
 
@@ -154,7 +187,7 @@ class Selector(SpectrumModel):
             slight |= not self.signal.counting and rows[i][AREA] < MIN_IONS * self.gain * self._doubt_of(
                 rows[i][PROMINENCE]
             )
-            if not slight and scores[i] > 2 * THRESHOLD * (math.sqrt(reduced_chi2) if len(rows) > 1 else 1):
+            if not slight and scores[i] > _CLEAR_SIGMAS * (math.sqrt(reduced_chi2) if len(rows) > 1 else 1):
                 continue  # it is too clear to need the test
             if any(first - 0.5 <= rows[i][POSITION] <= last + 0.5 for first, last in self.signal.flat_tops):
                 continue  # it is saturated
@@ -164,3 +197,35 @@ class Selector(SpectrumModel):
             if slight or without.cost - group.cost < self._threshold(group.peaks, i) ** 2 * reduced_chi2:
                 return without
         return None
+
+
+@kernel
+def _is_plain(
+    peaks: Floats,
+    bins: Floats,
+    cost: float,
+    width: float,
+    widest: float,
+    least_area: float,
+    floor: float,
+    gain: float,
+) -> bool:
+    """Tell at a glance whether a group is like most, to which selection would neither add nor drop a peak."""
+    for k in range(peaks.shape[0]):
+        peak = peaks[k]
+        clear = 0 < _CLEAR_SIGMAS**2 * peak[AREA_VARIANCE] * peak[REDUCED_CHI2] < peak[AREA] ** 2
+        if (
+            not clear
+            or peak[AREA] < least_area
+            or peak[PROMINENCE] < _MIN_PROMINENCE
+            or peak[LOG_WIDTH] > widest
+        ):
+            return False
+    sigmas = greatest_residual(bins, min(max(1, round(width)), bins.shape[1]), floor, gain)[0]
+    return sigmas < _FREE_SHAPE_SIGMAS and cost <= _greatest_good_cost(bins.shape[1])
+
+
+@kernel
+def _greatest_good_cost(bins: int) -> float:
+    """A good fit's cost has a mean of its number of bins, and twice that variance."""
+    return bins + 4 * math.sqrt(2 * bins)

@@ -8,6 +8,8 @@ names are emgfit's. Unlike theirs, ours keeps a pure Gaussian term, against whic
 tau is in units of that term's FWHM. A peak's apex and whole FWHM take the place of mu and sigma.
 """
 
+from functools import cache
+
 import numpy as np
 
 from unlap.model.arrays import Floats, summing_kernel
@@ -83,6 +85,12 @@ def table_of(shape: Floats) -> Floats:
     return table
 
 
+@cache
+def default_table() -> Floats:
+    """Return the table of DEFAULT_SHAPE, which all fits share and none may change."""
+    return table_of(DEFAULT_SHAPE)
+
+
 @summing_kernel
 def add_peak(table: Floats, area: float, position: float, width: float, out: Floats, row: int) -> None:
     """Add a peak, integrated over each bin, to `out[0]`.
@@ -90,21 +98,43 @@ def add_peak(table: Floats, area: float, position: float, width: float, out: Flo
     If `row` is not 0, write its derivatives by area, position and log width to the three rows from there.
     """
     apex, steps_per_bin = table[LANDMARKS, APEX], table[LANDMARKS, FWHM] / width
-    last_integral = last_density = last_moment = 0.0
-    for i in range(out.shape[1] + 1):  # over the bins' edges
-        offset = (i - 0.5 - position) * steps_per_bin
-        at = min(apex + offset, TABLE_END) if apex + offset > 0 else 0.0
-        k = np.uint64(at)
-        rise = (table[DENSITY, k + np.uint64(1)] - table[DENSITY, k]) * (at - k)
-        density = table[DENSITY, k] + rise
-        integral = table[INTEGRAL, k] + (table[DENSITY, k] + rise / 2) * (at - k)
-        if i > 0:
-            out[0, i - 1] += area * (integral - last_integral)
-            if row > 0:
-                out[row, i - 1] = integral - last_integral
-                out[row + 1, i - 1] = -area * steps_per_bin * (density - last_density)
-                out[row + 2, i - 1] = -area * (density * offset - last_moment)
+    model, by_area, by_position, by_width = (
+        out[0],
+        out[row],
+        out[row + 1 if row else 0],
+        out[row + 2 if row else 0],
+    )
+    offset = -(0.5 + position) * steps_per_bin  # of a bin's edge from the apex
+    last_integral, last_density = _interpolate(table, apex + offset)
+    last_moment = last_density * offset
+    for i in range(model.size):
+        offset += steps_per_bin
+        integral, density = _interpolate(table, apex + offset)
+        model[i] += area * (integral - last_integral)
+        if row:
+            by_area[i] = integral - last_integral
+            by_position[i] = area * steps_per_bin * (last_density - density)
+            by_width[i] = area * (last_moment - density * offset)
         last_integral, last_density, last_moment = integral, density, density * offset
+
+
+@summing_kernel
+def _interpolate(table: Floats, at: float) -> tuple[float, float]:
+    """Return the integral and the density at a place in the table. The density is linear between steps."""
+    k, part = step_of(at)
+    rise = (table[DENSITY, k + np.uint64(1)] - table[DENSITY, k]) * part
+    return table[INTEGRAL, k] + (table[DENSITY, k] + rise / 2) * part, table[DENSITY, k] + rise
+
+
+@summing_kernel
+def step_of(at: float) -> tuple[np.uint64, float]:
+    """Return the step of a table before a place, and the share of a step beyond it.
+
+    An unsigned index needs no test for a negative one, and the way there through 32 bits is the quickest.
+    """
+    at = at if at > 0 else 0.0
+    at = at if at < TABLE_END else TABLE_END
+    return np.uint64(np.uint32(at)), at - np.floor(at)
 
 
 def draw_peak(table: Floats, area: float, position: float, width: float, out: Floats) -> None:

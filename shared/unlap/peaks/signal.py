@@ -16,6 +16,7 @@ _BLOCK = 64  # samples whose extremes are kept, so that later searches need not 
 _CLIP_SIGMAS = 3.5  # values further from the median are not noise
 _MIN_STEP_SHARE = 0.02  # if this share of values is off the median, a digitizer's steps hide the noise
 _PLATEAU = 0.75  # a flank that stays above this share of the height for most of its length is a flat top
+_LONGEST_FLANK = 100_000  # samples
 _FLANK_END = 0.25  # the share of a peak's height at which its flank has surely passed half height
 
 
@@ -85,8 +86,9 @@ def robust_spread(values: Floats) -> float:
 def median(values: Floats) -> float:
     """Return the median eight times faster than np.median, which asks for several ranks at once."""
     middle = values.size // 2
-    parted = np.partition(values, middle)
-    return float(parted[middle] + parted[: values.size - middle].max()) / 2
+    parted = values.copy()
+    parted.partition(middle)
+    return float(parted[middle] if values.size % 2 else (parted[middle] + parted[:middle].max()) / 2)
 
 
 def subsample(values: Floats) -> Floats:
@@ -109,24 +111,26 @@ def _sum_runs(values: Floats, count: int, sums: Floats) -> None:
         sums[k] = total
 
 
+@kernel
 def width_at_half(values: Floats, top: int, floor: float) -> float:
     """Return the FWHM from where the flanks last pass half height, so that a dip of noise does not cut it."""
-    if (height := values[top] - floor) == 0:
-        return 1.0
-    halves, dips = [], False
-    for flank in (values[top : top + 100_000], values[top::-1][:100_000]):
-        for length in (64, flank.size):  # most flanks are short
-            share = (flank[:length] - floor) / height
-            if (low := np.flatnonzero(share < _FLANK_END)).size:
-                last = int(np.flatnonzero(share[: low[0]] >= 0.5)[-1])
-                halves.append(last + (share[last] - 0.5) / (share[last] - share[last + 1]))
-                dips |= share[: last * 3 // 4 + 1].min() < _PLATEAU
+    height, flanks, total, shortest, dips = values[top] - floor, 0, 0.0, np.inf, False
+    for side, room in ((1, values.size - top), (-1, top + 1)):
+        last, dip = 0, _LONGEST_FLANK  # the last step at half height or more, and the first off the plateau
+        for step in range(min(room, _LONGEST_FLANK) if height else 0):
+            share = (values[top + side * step] - floor) / height
+            last, dip = step if share >= 0.5 else last, min(dip, step) if share < _PLATEAU else dip
+            if share < _FLANK_END:
+                inner, outer = values[top + side * last] - floor, values[top + side * (last + 1)] - floor
+                half = last + (inner - height / 2) / (inner - outer)
+                flanks, total, shortest = flanks + 1, total + half, min(shortest, half)
+                dips |= dip <= last * 3 // 4
                 break
-    if not halves:
+    if not flanks:
         return 1.0
     # A neighbour on one flank is not part of the width, but the rest of a flat top is.
-    most = min(3 * min(halves) + 1 if dips else np.inf, values.size / 2 + 1 if len(halves) == 1 else np.inf)
-    return float(max(1.0, min(sum(halves) * 2 / len(halves), most)))
+    most = min(3 * shortest + 1 if dips else np.inf, values.size / 2 + 1 if flanks == 1 else np.inf)
+    return max(1.0, min(total * 2 / flanks, most))
 
 
 def clipping_note(values: Floats) -> tuple[str, ...]:

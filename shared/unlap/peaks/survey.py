@@ -63,12 +63,12 @@ def _tallest(record: Record, coarse: list[Floats], spans: list[tuple[int, int]])
         if not halvings:
             top = top * size + int(values[top * size : (top + 1) * size].argmax())
         near = np.sort(values[max(top - 200, 0) : top + 200])
-        floor = float(near[: near.size * 3 // 4].mean())
+        floor = float(near[: near.size * 3 // 4].sum()) / (near.size * 3 // 4)
         height, width = values[top] - floor, width_at_half(values, top, floor)
         if near.size < 8 * width:  # the peak fills the window
             floor = float(near[: max(near.size // 4, 1)].mean())
             height, width = values[top] - floor, width_at_half(values, top, floor)
-        sigmas = height / np.sqrt(values[top] + 3 * floor + 1)
+        sigmas = float(height / np.sqrt(values[top] + 3 * floor + 1))
         found = Excursion(1, width * merged, height / merged, top * merged + merged // 2, sigmas)
         if sigmas >= 10 and width <= 2 * BINS_PER_WIDTH:
             return found
