@@ -4,7 +4,8 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
-from math import hypot
+from math import hypot, log
+from operator import itemgetter
 
 import numpy as np
 
@@ -72,7 +73,7 @@ class _ValidatedIons:
 
     def suggest(self, k: int) -> tuple[Suggestion, ...]:
         """Rank the formulae for ion k by mass error, isotope pattern and how common they are."""
-        mz, sigma = self.mz[k], float(np.hypot(self.sigma[k], self.unstated_error * self.mz[k]))
+        mz, sigma = self.mz[k], hypot(self.sigma[k], self.unstated_error * self.mz[k])
         likeliest_mz, ranked = mz / self.stretch, []
         for exact_mz, formula, source in self._candidates(likeliest_mz, _MATCH_SIGMAS * sigma):
             evidence = self._isotope_evidence(k, formula)
@@ -80,7 +81,8 @@ class _ValidatedIons:
             score += _COMMON_SCORE if source else 0
             pattern = "fits" if evidence > 0 else "conflicts" if evidence < 0 else "untested"
             ranked.append((-score, Suggestion(formula, (mz - exact_mz) * 1e3, pattern, source)))
-        return tuple(found for _, found in sorted(ranked, key=lambda pair: pair[0])[:_MAX_SUGGESTIONS])
+        ranked.sort(key=itemgetter(0))
+        return tuple([found for _, found in ranked[:_MAX_SUGGESTIONS]])
 
     def isotopologues(self, formulae: list[str | None]) -> dict[int, Isotopologue]:
         """Find the isotopologues of each ion's formula. Without one, look for 13C in a possible amount."""
@@ -133,7 +135,7 @@ class _ValidatedIons:
                 evidence += _MISSING_SCORE
         for other, share in expected.items():
             if (ratio := self._ratio(other, k)) is not None:
-                chi2 = (np.log(ratio / share) / _LOG_RATIO_SIGMA) ** 2
+                chi2 = (log(ratio / share) / _LOG_RATIO_SIGMA) ** 2
                 evidence += max(_MAX_RATIO_SCORE - chi2 / 2, -_MAX_RATIO_SCORE)
         return float(evidence)
 

@@ -35,10 +35,11 @@ def advise(tables: PeakTables, ions: Sequence[Ion]) -> Advice | None:
     rivals = {rival.mz for i in doubtful for rival in ions[i].rivals if rival.formula is None}
     mz = np.array([listed[i] for i in present] + sorted(rivals))
     times = law.arrival_us(mz, trials_us[:, None])
-    order = np.argsort(times, axis=1)
-    gaps = np.diff(np.take_along_axis(times, order, axis=1), axis=1, prepend=-np.inf, append=np.inf)
+    order, trial = times.argsort(axis=1), np.arange(_TRIALS)[:, None]
+    ordered, gaps = times[trial, order], np.full((_TRIALS, mz.size + 1), np.inf)
+    gaps[:, 1:-1] = ordered[:, 1:] - ordered[:, :-1]
     room = np.empty_like(times)
-    np.put_along_axis(room, order, np.minimum(gaps[:, :-1], gaps[:, 1:]), axis=1)
+    room[trial, order] = np.minimum(gaps[:, :-1], gaps[:, 1:])
     columns = np.searchsorted(present, doubtful)
     width_us = tables.measured.usual_width_us
     settled = room[:, columns] > _CLEAR_WIDTHS * width_us

@@ -28,7 +28,8 @@ _INTENSITY_SIGMAS = 2.0  # peaks that differ by more in log intensity are not pa
 _REACH_WIDTHS = 10  # a further condition's peak may lie so far off, beside its scale's error
 _MAX_BLIND_PEAKS = 120  # so many vote where no peak is known to be stronger than another
 _MAX_REFERENCES, _MAX_TRACKS, _MAX_STARTS = 60, 200_000, 3  # these bound the time that a failure takes
-_KEY_BITS = 17  # a box's key has so many bits for each axis, and three axes fit into a float's 53
+_KEY_BITS = 21  # a box's key has so many bits for each axis, and three axes fit into 63
+_KEY_ZERO, _MAX_CENTRE = 2 ** (_KEY_BITS - 1), 2 ** (_KEY_BITS - 2)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -220,24 +221,25 @@ def _best_box(tracks: _Tracks, zeta: float, axes: _Axes, sigmas: float) -> tuple
     """Return the log odds against chance of the most surprising box of errors, and the tracks in it."""
     size_us, errors_us = sigmas * axes.sigma_us, tracks.errors_us.copy()
     errors_us[:, 0] -= zeta * tracks.period_us
-    # The boxes overlap by half, so each track lies in one box of each of several grids.
-    grids = np.array(list(itertools.product((0, 0.5), repeat=size_us.size)))[:, None]
-    centres = (np.round(errors_us / size_us - grids) + grids).reshape(-1, size_us.size)
-    strip_keys = centres[:, 1:] @ 2.0 ** (_KEY_BITS * np.arange(1, size_us.size))
-    keys = strip_keys + centres[:, 0]
-    boxes, first, count = np.unique(keys, return_index=True, return_counts=True)
-    full = np.flatnonzero(count >= max(count.max() // 2, 2))
-    if not full.size:
+    # The boxes overlap by half, so on each axis a track lies in two. Their centres count half boxes.
+    places = 2 ** (_KEY_BITS * np.arange(size_us.size))
+    below = np.floor(errors_us * (2 / size_us)).clip(-_MAX_CENTRE, _MAX_CENTRE).astype(np.int64)
+    corners = np.array(list(itertools.product((0, 1), repeat=size_us.size))) + _KEY_ZERO
+    keys = ((corners @ places)[:, None] + below @ places).ravel()
+    ordered = np.sort(keys)
+    starts = np.concatenate(([True], ordered[1:] != ordered[:-1], [True])).nonzero()[0]
+    count = starts[1:] - starts[:-1]
+    if not (full := np.flatnonzero(count >= max(count.max() // 2, 2))).size:
         return -np.inf, full
+    boxes, count = ordered[starts[full]], count[full]
     # Evenly spaced ejection times put aliases at one residual too, so chance is reckoned within each strip.
-    strips, shares = strip_keys[first[full]], np.minimum(size_us / (2 * axes.reach_us), 1)
-    sums = np.append(0, np.cumsum(count))
-    half = 2 ** (_KEY_BITS - 2)
-    in_strip = (sums[np.searchsorted(boxes, strips + half)] - sums[np.searchsorted(boxes, strips - half)]) / 2
-    chance = (np.maximum(in_strip - count[full], errors_us.shape[0] * shares[1:].prod()) + 1) * shares[0]
-    prior = _prior(centres[first[full]] * size_us, size_us, axes.usual_us, axes.reach_us).prod(axis=1)
-    best = int((_log_excess(count[full], chance) + np.log(prior)).argmax())
-    inside = np.flatnonzero(keys == boxes[full[best]]) % errors_us.shape[0]
+    strips, shares = boxes >> _KEY_BITS << _KEY_BITS, np.minimum(size_us / (2 * axes.reach_us), 1)
+    in_strip = (np.searchsorted(ordered, strips + 2**_KEY_BITS) - np.searchsorted(ordered, strips)) / 2
+    chance = (np.maximum(in_strip - count, errors_us.shape[0] * shares[1:].prod()) + 1) * shares[0]
+    centres_us = (boxes[:, None] // places % 2**_KEY_BITS - _KEY_ZERO) * (size_us / 2)
+    prior = _prior(centres_us, size_us, axes.usual_us, axes.reach_us).prod(axis=1)
+    best = int((_log_excess(count, chance) + np.log(prior)).argmax())
+    inside = np.flatnonzero(keys == boxes[best]) % errors_us.shape[0]
     # A peak votes once, for the track that lies nearest to the others.
     spread = (((errors_us[inside] - errors_us[inside].mean(axis=0)) / size_us) ** 2).sum(axis=1)
     members = inside[np.argsort(spread, kind="stable")]

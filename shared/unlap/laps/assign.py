@@ -1,6 +1,7 @@
 """Finds the one set of ions that explains a cycle's acquisitions. See docs/theory/assignment.md."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cache
 
@@ -80,8 +81,7 @@ def validate(
     """Find the one set of ions that explains a cycle's peaks, and learn the analyzer on the way."""
     _check(cycle, fdr)
     references = References.of(instrument)
-    # The last digits of a threaded matrix product depend on the number of threads.
-    with _blas().limit(limits=1, user_api="blas"):
+    with _one_blas_thread():
         tables, inference = _infer_without_blanks(cycle, instrument, references, tuning)
         observations = observe_ions(tables, inference, references)
         measures = measure_ions(tables, inference, observations, references)
@@ -133,9 +133,15 @@ def warm_up() -> None:
     assign(cycle, Instrument(analyzer=Analyzer(a_us=1, b_us=0)), targets=["N2+"])
 
 
+def _one_blas_thread() -> AbstractContextManager[object]:
+    """The last digits of a threaded matrix product depend on the number of threads."""
+    threaded = any(library.get_num_threads() != 1 for library in _blas().lib_controllers)
+    return _blas().limit(limits=1) if threaded else nullcontext()
+
+
 @cache
 def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _infer_without_blanks(
@@ -204,7 +210,7 @@ def _condition_notes(cycle: list[Candidates], blanks: list[Candidates], analyzer
             yield Note("condition_left_out", text)
         elif not count:
             yield Note("no_peaks", f"{name}: has no peaks")
-        elif (impossible := int(np.sum(item.first_lap > item.last_lap))) > count / 4:
+        elif (impossible := np.count_nonzero(item.first_lap > item.last_lap)) > count / 4:
             text = f"{name}: {impossible} of {count} peaks fit no ion of m/z {low:g} to {high:g}; "
             text += "check its ejection time, the unit of the times and mz_range"
             yield Note("peaks_out_of_range", text)

@@ -3,6 +3,9 @@
 Pairs of peaks that agree by chance grow as the square of the number of peaks. So each peak's laps are first
 ranked by a quick form of Eq. 5, and only the best are weighed in full. The beam is wide enough for all of
 them in cycles of some hundreds of peaks. Decoys go through a beam too, which is never the narrower one.
+
+A cycle's first search also drops the laps that rank far below a peak's best. Every peak that it leaves in
+doubt is searched again without that rule.
 """
 
 import math
@@ -10,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unlap.laps.likelihood import error_density, first_after, likeliest_lap, phase_row, predict
+from unlap.laps.likelihood import error_density, index_slot, likeliest_lap, phase_row, predict
 from unlap.laps.numerics import record_type
 from unlap.laps.tables import KernelTables, PeakTables
 from unlap.laps.window import FREE_ROW
-from unlap.model.arrays import Bools, Floats, Records, int64, kernel
+from unlap.model.arrays import Bools, Floats, Ints, Records, inline_kernel, int64, kernel
 
 MIN_SEED_CLEAN = 0.2  # an ion starts only from peaks that have a fair chance of being clean
 NEAR_CONDITIONS = 8  # a peak is paired with so many later conditions; an ion shows in more than one of eight
@@ -38,7 +41,7 @@ class Seed(NamedTuple):
 
 
 class Place(NamedTuple):
-    """Where another condition should show a seed's ion. Its peaks from `first` on, up to `until`, may fit."""
+    """Where another condition should show a seed's ion. Free peaks from `first` up to `until` may fit."""
 
     lap: int
     time: float
@@ -47,9 +50,9 @@ class Place(NamedTuple):
     until: float
 
 
-def empty_beam(seeds: Bools) -> Records:
-    """Return room for as many laps of one peak as may be weighed."""
-    return np.empty(np.clip(_BUDGET // max(int(seeds.sum()), 1), _MIN_WIDTH, _MAX_WIDTH), _BEAM_ENTRY)
+def empty_beam(seeds: int) -> Records:
+    """Return room for as many laps of one peak as may be weighed, among so many peaks."""
+    return np.empty(min(max(_BUDGET // max(seeds, 1), _MIN_WIDTH), _MAX_WIDTH), _BEAM_ENTRY)
 
 
 def resolvable_peaks(tables: PeakTables, c: int) -> int:
@@ -72,18 +75,22 @@ def seed_peaks(tables: PeakTables) -> Bools:
 
 
 @kernel
-def fill_beam(tables: KernelTables, shift: Floats, c: int, i: int, seeds: Bools, beam: Records) -> int:
-    """Put the best laps of peak i that meet a peak of a later condition into the beam. Return how many."""
+def fill_beam(tables: KernelTables, shift: Floats, c: int, i: int, free: Ints, beam: Records) -> int:
+    """Put the best laps of peak i that meet a peak of a later condition into the beam. Return how many.
+
+    `free[j]` is the first peak from j on that may be met.
+    """
     size, worst, stop = 0, 0, min(c + 1 + NEAR_CONDITIONS, tables.conditions.size)
     for lap in range(tables.peaks[i].first_lap, tables.peaks[i].last_lap + 1):
         seed, score, met = seed_on_lap(tables, shift, c, i, lap), 1.0, False
-        for other in range(c + 1, stop if seed.path else 0):
-            ratio = _best_ratio(tables, shift, seed, other, seeds)
-            score, met = score * max(ratio, _UNOBSERVED), met or ratio > 0
+        for other in range(stop - 1 if seed.path else -1, max(c - _EARLIER_CONDITIONS, 0) - 1, -1):
+            if other != c:
+                ratio = _best_ratio(tables, shift, seed, other, free)
+                score, met = score * max(ratio, _UNOBSERVED), met or ratio > 0
+            elif not met:
+                break
         if not met:
             continue
-        for other in range(max(c - _EARLIER_CONDITIONS, 0), c):
-            score *= max(_best_ratio(tables, shift, seed, other, seeds), _UNOBSERVED)
         score *= mass_prior(tables, seed.sqrt_mz) / seed.path
         if size < beam.size:
             beam[size].score, beam[size].lap = score, lap
@@ -97,7 +104,7 @@ def fill_beam(tables: KernelTables, shift: Floats, c: int, i: int, seeds: Bools,
     return size
 
 
-@kernel
+@inline_kernel
 def seed_on_lap(tables: KernelTables, shift: Floats, c: int, i: int, lap: int) -> Seed:
     """Return peak i as an ion on this lap. The path is 0 if that ion would have met the switching field."""
     time, path = tables.peaks[i].time + shift[c], predict(tables, c, 1.0, lap, int64(FREE_ROW))[0]
@@ -109,8 +116,8 @@ def seed_on_lap(tables: KernelTables, shift: Floats, c: int, i: int, lap: int) -
     return Seed(c, i, lap, sqrt_mz, variance, path)
 
 
-@kernel
-def place_in(tables: KernelTables, shift: Floats, seed: Seed, c: int) -> Place:
+@inline_kernel
+def place_in(tables: KernelTables, shift: Floats, seed: Seed, c: int, free: Ints) -> Place:
     """Return where condition c should show the seed's ion. No peak fits if it meets the switching field."""
     condition, gate = tables.conditions[c], tables.tuning[0].gate
     lap, row = likeliest_lap(tables, c, seed.sqrt_mz)
@@ -119,7 +126,11 @@ def place_in(tables: KernelTables, shift: Floats, seed: Seed, c: int) -> Place:
     path, time, variance = predict(tables, c, seed.sqrt_mz, lap, row)
     time, variance = time - shift[c], variance + seed.variance * path**2
     reach = max(condition.reach, gate * math.sqrt(variance) if condition.lapped else 0.0)
-    return Place(lap, time, variance, first_after(tables, c, time - reach), time + reach)
+    reach = min(reach, gate * math.sqrt(variance + condition.worst_variance))
+    j = free[tables.index[c, index_slot(tables, c, time - reach)]]
+    while j < condition.stop and tables.peaks[j].time < time - reach:
+        j = free[j + 1]
+    return Place(lap, time, variance, j, time + reach)
 
 
 @kernel
@@ -151,12 +162,10 @@ def mass_prior(tables: KernelTables, sqrt_mz: float) -> float:
     return float(prior * defects[int(sqrt_mz**2 % 1 * defects.size) % defects.size])
 
 
-@kernel
-def _best_ratio(tables: KernelTables, shift: Floats, seed: Seed, c: int, seeds: Bools) -> float:
-    place, best = place_in(tables, shift, seed, c), 0.0
+@inline_kernel
+def _best_ratio(tables: KernelTables, shift: Floats, seed: Seed, c: int, free: Ints) -> float:
+    place, best = place_in(tables, shift, seed, c, free), 0.0
     j = place.first
     while j < tables.conditions[c].stop and tables.peaks[j].time < place.until:
-        if seeds[j]:
-            best = max(best, pair_ratio(tables, seed, place, j))
-        j += 1
+        best, j = max(best, pair_ratio(tables, seed, place, j)), free[j + 1]
     return best

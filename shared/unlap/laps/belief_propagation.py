@@ -6,12 +6,13 @@ the rest. Hypotheses made of much the same peaks, such as aliases, form a family
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from unlap.laps.beam import seed_peaks
-from unlap.laps.search import Hypotheses, search
+from unlap.laps.search import FIRM_ODDS, NONE_SETTLED, SETTLED, Hypotheses, search
 from unlap.laps.tables import PeakTables
 from unlap.model.arrays import Bools, Floats, Ints, Records, int64, kernel
 from unlap.model.constants import TINY
@@ -19,10 +20,12 @@ from unlap.model.constants import TINY
 _MAX_SWEEPS, _MIN_SWEEPS, _SETTLED = 40, 5, 0.002  # it stops once no probability changes by more than this
 _MAX_MESSAGE = 1e11  # a larger one would swamp the others in the rounding of their sum
 _MAX_FAMILY = 64  # the work grows as the square of a family's size
+_MAX_ALIAS_CHANCE = 1e-4  # an ion with likelier aliases is not settled, so that they are weighed again
+_FIRST_MIN_SHARE = 1e-3  # of a peak's best lap; a first search passes over the laps that score less
 _MIN_UNEXPLAINED = 0.05  # some peaks always come from no ion
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Beliefs:
     """The hypotheses with their posterior odds, and the chance that an alias of each is true instead.
 
@@ -37,19 +40,38 @@ class Beliefs:
     owned: Bools
     messages: Floats
 
-    @property
+    @cached_property
     def probability(self) -> Floats:
         return self.odds / (1 + self.odds)
 
+    @cached_property
+    def _ranked(self) -> Ints:
+        order = np.argsort(-self.odds, kind="stable")
+        return np.asarray(order[self.owned.sum(axis=1)[order] >= 2])
+
     def ions_above(self, probability: float) -> Ints:
         """Return the hypotheses likelier than this that own two peaks or more, the likeliest first."""
-        chosen = np.flatnonzero((self.probability > probability) & (self.owned.sum(axis=1) >= 2))
-        return chosen[np.argsort(-self.odds[chosen], kind="stable")]
+        return self._ranked[self.probability[self._ranked] > probability]
 
     def explained(self, probability: float) -> float:
         """Return the expected number of peaks that belong to those ions."""
         chosen = self.ions_above(probability)
-        return float(self.probability[chosen] @ self.owned[chosen].sum(axis=1))
+        return float((self.probability[chosen] @ self.owned[chosen]).sum())
+
+    def settled(self) -> Records:
+        """Return the firm ions that have no alias and lost no peak, each by its two most needed peaks."""
+        matches = self.hypotheses.matches
+        whole = (self.owned == (matches["peak"] >= 0)).all(axis=1)
+        firm = whole & (self.odds > FIRM_ODDS) & (self.alias_chance < _MAX_ALIAS_CHANCE)
+        if not (h := self._ranked[firm[self._ranked]]).size:
+            return NONE_SETTLED
+        first, second = (
+            np.where(self.owned[h], matches["drop"][h], np.inf).argsort(axis=1, kind="stable").T[:2]
+        )
+        ions = np.empty(h.size, SETTLED)
+        ions["first"], ions["i"], ions["lap"] = first, matches["peak"][h, first], matches["lap"][h, first]
+        ions["second"], ions["j"] = second, matches["peak"][h, second]
+        return ions
 
 
 class _Families(NamedTuple):
@@ -77,10 +99,16 @@ class _Messages(NamedTuple):
     alias_chance: Floats
 
 
-def search_beliefs(tables: PeakTables, targets: Records, seeds: Bools | None = None) -> Beliefs:
-    """Search from the peaks in `seeds`, by default the usual ones, and share the peaks among the finds."""
-    no_shift = np.zeros((1, tables.conditions.size))
-    found = search(tables, targets, no_shift, seed_peaks(tables) if seeds is None else seeds)
+def search_beliefs(
+    tables: PeakTables, targets: Records, seeds: Bools | None = None, earlier: Beliefs | None = None
+) -> Beliefs:
+    """Search from the peaks in `seeds`, by default the usual ones, and share the peaks among the finds.
+
+    A first search is a quick one. One that follows `earlier` beliefs is thorough where those left a doubt.
+    """
+    no_shift, seeds = np.zeros((1, tables.conditions.size)), seed_peaks(tables) if seeds is None else seeds
+    settled, min_share = (earlier.settled(), 0.0) if earlier else (NONE_SETTLED, _FIRST_MIN_SHARE)
+    found = search(tables, targets, no_shift, seeds, settled, min_share)
     return belief_propagation(tables, found, targets.size)
 
 
@@ -94,7 +122,8 @@ def belief_propagation(tables: PeakTables, found: Hypotheses, target_count: int)
     _form_families(found.rows, found.matches, tables.tuning.gate, families)
     kept = np.flatnonzero(family >= 0)
     order = kept[np.argsort(family[kept], kind="stable")]
-    found, bounds = found[order], np.flatnonzero(np.diff(family[order], prepend=-1, append=-1))
+    heads = np.concatenate(([-1], family[order], [-1]))
+    found, bounds = found[order], (heads[1:] != heads[:-1]).nonzero()[0]
     work = _Messages(np.zeros(peaks), *np.zeros((3, *found.matches.shape)), *np.zeros((3, order.size)))
     _propagate(found.rows, found.matches, bounds, tables.model, target_count, work)
     keeps = work.using / np.maximum(work.totals, TINY)[:, None]

@@ -1,6 +1,7 @@
 """Gives each ion its status, and its reason in words, from what each condition shows of it."""
 
 from itertools import compress
+from typing import cast
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from unlap.laps.inference import Inference
 from unlap.laps.measure import Measures
 from unlap.laps.observations import Observations, Observed
 from unlap.laps.tables import PeakTables
-from unlap.model.arrays import Bools, number_or_none
+from unlap.model.arrays import Bools, Floats
 from unlap.model.ion import Ion, IonPeak, Rival, Status
 from unlap.model.presentation import rounded
 
@@ -47,30 +48,44 @@ class IonClassifier:
         behind = np.append(tables.echoes.parent >= 0, False)[observations.peak]
         self.echo_like: list[bool] = ((own & ~behind).sum(axis=1) < 2).tolist()
         self.under: dict[int, list[int]] = {}
-        for i, c in np.argwhere(observations.sharers).tolist():
-            self.under.setdefault(int(observations.peak[i, c]), []).append(i)
+        sharers = observations.sharers
+        for i, j in zip(sharers.nonzero()[0].tolist(), observations.peak[sharers].tolist(), strict=True):
+            self.under.setdefault(j, []).append(i)
+        # Lists are far quicker than arrays to read one number at a time.
+        self.intensity, self.echo_intensity = (
+            _listed(tables.measured.intensity),
+            tables.echoes.intensity.tolist(),
+        )
+        self.mz: list[float] = measures.mz.tolist()
+        self.mz_sigma, self.mz_fit_sigma = _listed(measures.mz_sigma), _listed(measures.mz_fit_sigma)
+        self.area, self.area_sigma = _listed(measures.intensity), _listed(measures.intensity_sigma)
+        self.observed: list[list[int]] = observations.observed.tolist()
+        self.peak: list[list[int]] = observations.peak.tolist()
+        self.lap: list[list[int]] = observations.predicted["lap"].tolist()
+        self.error_ns: list[list[float]] = measures.error_ns.tolist()
+        flight = tables.flight
+        self.expected_us = (flight.law.t0_us + observations.predicted["time"] * (1 + flight.eps)).tolist()
 
     def ion(self, i: int, q_value: float, fdr: float) -> Ion:
-        target, measures = self.targets[i] if i < len(self.targets) else None, self.measures
-        observed, details = self.observations.observed[i].tolist(), []
+        target, observed, details = self.targets[i] if i < len(self.targets) else None, self.observed[i], []
         if target and not self.inference.targets.size:
             status, summary = self._unsought_status(i)
         else:
             status, summary = self._status(i, observed, q_value, fdr)
             details = [self._detail(i, c, kind) for c, kind in enumerate(observed) if kind != Observed.OWN]
         return Ion(
-            mz=target.mz if target and not any(self.owned[i]) else float(measures.mz[i]),
-            mz_sigma=number_or_none(measures.mz_sigma[i]),
+            mz=target.mz if target and not any(self.owned[i]) else self.mz[i],
+            mz_sigma=self.mz_sigma[i],
             formula=target.formula if target else None,
             exact_mz=target.mz if target else None,
             status=status,
             q_value=q_value if status in ("validated", "unconfirmed") else 1.0,
-            intensity=number_or_none(measures.intensity[i]),
-            intensity_sigma=number_or_none(measures.intensity_sigma[i]),
+            intensity=self.area[i],
+            intensity_sigma=self.area_sigma[i],
             peaks=self._peaks(i, observed),
             reason=". ".join([summary, *details[::-1]]) + ".",
             rivals=self._rivals(i) if status != "validated" else (),
-            mz_fit_sigma=number_or_none(measures.mz_fit_sigma[i]),
+            mz_fit_sigma=self.mz_fit_sigma[i],
         )
 
     def _unsought_status(self, i: int) -> tuple[Status, str]:
@@ -83,20 +98,22 @@ class IonClassifier:
 
     def _status(self, i: int, observed: list[int], q_value: float, fdr: float) -> tuple[Status, str]:
         own, is_target = observed.count(Observed.OWN), i < len(self.targets)
-        shown = ", ".join(compress(self.names[::-1], self.owned[i][::-1]))
-        if is_target and not shown:
+        if is_target and not any(self.owned[i]):
             return self._unseen_status(i, observed)
-        shown = f"the condition{'s' * (sum(self.owned[i]) > 1)} {shown}"
         if Observed.MISSING in observed and (is_target or own < 2):
-            reason = f"Seen in {shown}, but not everywhere that it should be"
+            reason = f"{self._seen_in(i)}, but not everywhere that it should be"
             return "failed" if is_target else "unconfirmed", reason
         if own < 2:
             alone = "and there is no other condition" if len(observed) == 1 else "and the others cannot tell"
-            return "unconfirmed", f"Seen in {shown}, {alone}"
+            return "unconfirmed", f"{self._seen_in(i)}, {alone}"
         agreement = f"Peaks of its own agree in {own} conditions"
         if objection := self._objection(i, q_value, fdr):
             return "unconfirmed", f"{agreement}, but {objection}"
         return "validated", agreement
+
+    def _seen_in(self, i: int) -> str:
+        names = list(compress(self.names, self.owned[i]))[::-1]
+        return f"Seen in the condition{'s' * (len(names) > 1)} {', '.join(names)}"
 
     def _objection(self, i: int, q_value: float, fdr: float) -> str | None:
         """Return the reason why an ion whose peaks agree is not validated, if there is one."""
@@ -105,7 +122,7 @@ class IonClassifier:
             return f"it {alike} in each, which checks nothing"
         if q_value > fdr:
             return f"chance could do that: q = {q_value:.2g} is above {fdr:g}"
-        posterior_error_probability = 1 - self.observations.ions.probability[i]
+        posterior_error_probability = 1 - self.observations.ions.probability.item(i)
         if posterior_error_probability > min(_MAX_ERROR_PER_FDR * fdr, 0.5):
             return f"other explanations of them have a chance of {posterior_error_probability:.0%}"
         if self.echo_like[i] and i >= len(self.targets):
@@ -129,14 +146,12 @@ class IonClassifier:
         return "absent", f"No condition shows it{blind}"
 
     def _detail(self, i: int, c: int, observed: int) -> str:
-        observations, flight, name = self.observations, self.tables.flight, self.names[c]
-        expected_us = flight.law.t0_us + observations.predicted["time"][i, c] * (1 + flight.eps[c])
+        name, peak, expected_us = self.names[c], self.peak[i][c], self.expected_us[i][c]
+        if observed == Observed.SHARED:
+            others = " and ".join([self._label(k) for k in self.under.get(peak, []) if k != i])
+            return f"{name}: shares the peak at {self.tof_us[peak]:.4f} us with {others or 'another ion'}"
         expected = f"{name}: expected at {expected_us:.4f} us"
-        peak, nearest = int(observations.peak[i, c]), int(observations.nearest[i, c])
         match observed:
-            case Observed.SHARED:
-                others = " and ".join(self._label(k) for k in self.under.get(peak, []) if k != i)
-                return f"{name}: shares the peak at {self.tof_us[peak]:.4f} us with {others or 'another ion'}"
             case Observed.DISTURBED:
                 return f"{name}: met the switching field (dead zone), so its peak there does not count"
             case Observed.DEAD:
@@ -145,7 +160,7 @@ class IonClassifier:
                 return f"{expected}, outside the record"
             case Observed.WEAK:
                 return f"{expected}, but too weak to show"
-        if nearest < 0:
+        if (nearest := self.observations.nearest.item(i, c)) < 0:
             return f"{expected}, but there are no peaks"
         off_ns = (self.tof_us[nearest] - expected_us) * 1e3
         distance = f"nearest peak {abs(off_ns):.0f} ns {'later' if off_ns > 0 else 'earlier'}"
@@ -154,36 +169,37 @@ class IonClassifier:
     def _label(self, i: int) -> str:
         if i < len(self.targets):
             return self.targets[i].formula
-        return f"m/z {rounded(self.measures.mz[i], number_or_none(self.measures.mz_sigma[i]), 4)}"
+        return f"m/z {rounded(self.mz[i], self.mz_sigma[i], 4)}"
 
     def _peaks(self, i: int, observed: list[int]) -> tuple[IonPeak, ...]:
-        peaks, laps = self.observations.peak[i].tolist(), self.observations.predicted["lap"][i].tolist()
-        rows = zip(self.names, peaks, laps, observed, self.measures.error_ns[i].tolist(), strict=True)
-        return tuple(
-            IonPeak(
-                condition=name,
-                tof_us=self.tof_us[j],
-                lap=lap,
-                shared=kind == Observed.SHARED or len(self.under[j]) > 1,
-                dead_zone=kind == Observed.DISTURBED,
-                intensity=number_or_none(self.tables.measured.intensity[j]),
-                error_ns=error_ns,
-                echo_intensity=float(self.tables.echoes.intensity[j]),
-            )
-            for name, j, lap, kind, error_ns in reversed(list(rows))
-            if j >= 0
-        )
+        peaks, laps, errors_ns = [], self.lap[i], self.error_ns[i]
+        for c, j in enumerate(self.peak[i]):
+            if j >= 0:
+                shared = observed[c] == Observed.SHARED or len(self.under[j]) > 1
+                where = self.names[c], self.tof_us[j], laps[c], shared, observed[c] == Observed.DISTURBED
+                peaks.append(IonPeak(*where, self.intensity[j], errors_ns[c], self.echo_intensity[j]))
+        return tuple(peaks[::-1])
 
     def _rivals(self, i: int) -> tuple[Rival, ...]:
-        ions = self.observations.ions
-        rivals = {h for j in ions.own[i].tolist() for h in self.contenders.get(j, ())}
-        found = np.array(sorted(rivals - {ions.hypothesis[i]}), np.int64)
-        found = found[np.argsort(-self.probability[found], kind="stable")[:_MAX_RIVALS]]
-        rows = self.inference.beliefs.hypotheses.rows[found]
-        scale = self.measures.mz[i] / ions.sqrt_mz[i] ** 2
-        mz = (rows["sqrt_mz"] ** 2 * scale).tolist()
-        formulae = [self.targets[k].formula if k >= 0 else None for k in rows["target"]]
-        return tuple(map(Rival, mz, formulae, self.probability[found].tolist()))
+        ions, rows = self.observations.ions, self.inference.beliefs.hypotheses.rows
+        rivals = {h for j in ions.own[i].tolist() for h in self.contenders.get(j, ())} - {
+            ions.hypothesis.item(i)
+        }
+        found = []
+        for h in sorted(rivals, key=lambda h: (-self.probability[h], h))[:_MAX_RIVALS]:
+            mz, target = (
+                self.mz[i] * (rows["sqrt_mz"].item(h) / ions.sqrt_mz.item(i)) ** 2,
+                rows["target"].item(h),
+            )
+            found.append(
+                Rival(mz, self.targets[target].formula if target >= 0 else None, self.probability.item(h))
+            )
+        return tuple(found)
+
+
+def _listed(values: Floats) -> list[float | None]:
+    """Return the values as a list, with None for each that is not known."""
+    return cast(list[float | None], np.where(np.isfinite(values), values, cast(float, None)).tolist())
 
 
 def _checked(tables: PeakTables, observations: Observations, instrument: Instrument) -> Bools:

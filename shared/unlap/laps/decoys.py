@@ -5,18 +5,19 @@ and the real ions' messages to them, so its matches are as many and as good as t
 real. Targets have decoys of their own, since they are a far smaller search.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from unlap.laps.beam import seed_peaks
 from unlap.laps.belief_propagation import Beliefs, odds_against
-from unlap.laps.numerics import SMALL, upper_median
-from unlap.laps.search import NO_TARGETS, Hypotheses, search
+from unlap.laps.numerics import upper_median
+from unlap.laps.search import FIRM_ODDS, NO_TARGETS, Hypotheses, search
 from unlap.laps.tables import PeakTables
 from unlap.model.arrays import Floats, Ints, Records
 from unlap.model.constants import TINY
 
 _SEED = 2021  # fixed, so that the same input gives the same output
-_FIRM_MESSAGE = 1e3  # no decoy could win such a peak, so none starts from it
 _MIN_DECOY_ODDS = 0.01  # a weaker decoy outranks no ion that could be validated
 # A cycle with few ions needs more searches to see a rate of 1%. These are a budget, and the least and most.
 _UNKNOWN_SEARCHES, _TARGET_SEARCHES = (1500, 3, 20), (20_000, 10, 100)
@@ -58,35 +59,45 @@ def _decoy_odds(
     searches = min(max(budget // (ions if targets is None else targets.size), fewest), most)
     shifts_us = _shifts_us(tables, searches)
     if targets is None:
-        seeds = (beliefs.messages < _FIRM_MESSAGE) & seed_peaks(tables)
+        seeds = (beliefs.messages < FIRM_ODDS) & seed_peaks(tables)
         found = search(tables, NO_TARGETS, shifts_us, seeds)
     else:
         found = search(tables, targets, shifts_us, None)
     odds = odds_against(found, beliefs.messages)
-    notable = np.flatnonzero(odds > _MIN_DECOY_ODDS)
+    if not (notable := np.flatnonzero(odds > _MIN_DECOY_ODDS)).size:
+        return odds[:0], searches
     return np.sort(odds[notable[_distinct(found[notable])]]), searches
 
 
 def _distinct(found: Hypotheses) -> Ints:
     """Keep one of each set of peaks in each search, although every pair in the set led to it."""
     keys = np.column_stack((found.rows["replicate"], found.rows["target"], found.matches["peak"]))
-    mixer = np.random.default_rng(_SEED).integers(1, 2**62, keys.shape[1])
-    return np.unique(keys @ mixer, return_index=True)[1]
+    return np.unique(keys @ _mixer(keys.shape[1]), return_index=True)[1]
+
+
+@lru_cache
+def _mixer(columns: int) -> Ints:
+    return np.random.default_rng(_SEED).integers(1, 2**62, columns)
+
+
+@lru_cache
+def _steps(searches: int, count: int) -> Floats:
+    """Draw each search's shifts of so many conditions, in units of a peak's reach."""
+    rng = np.random.default_rng(_SEED)
+    ranks = rng.permuted(np.tile(np.arange(count), (searches, 1)), axis=1)
+    steps = ranks - (count - 1) / 2 + rng.uniform(-_SHIFT_JITTER, _SHIFT_JITTER, ranks.shape)
+    return np.asarray(steps * rng.uniform(*_SHIFT_REACHES, (searches, 1)))
 
 
 def _shifts_us(tables: PeakTables, searches: int) -> Floats:
     """Draw shifts that differ in proportion to the flight time, or they would merely move every m/z."""
-    rng, conditions = np.random.default_rng(_SEED), tables.conditions
-    ranks = rng.permuted(np.tile(np.arange(conditions.size), (searches, 1)), axis=1)
-    steps = ranks - (conditions.size - 1) / 2 + rng.uniform(-_SHIFT_JITTER, _SHIFT_JITTER, ranks.shape)
-    steps *= rng.uniform(*_SHIFT_REACHES, (searches, 1))
-    lapped = conditions["lapped"] > 0
+    conditions = tables.conditions
+    steps, lapped = _steps(searches, conditions.size), conditions["lapped"] > 0
     if not lapped.any():
         return np.asarray(steps * conditions["reach"].max())
-    flights_us = np.maximum(tables.measured.ejects_us[lapped], SMALL)
+    shortest_us = tables.measured.ejects_us[lapped].min()
     path_variance = upper_median(tables.laps["variance"], 0) * tables.analyzer.mz_range[1]
     reach_us = max(conditions["reach"][lapped].max(), tables.tuning.gate * np.sqrt(path_variance))
-    steps[:, lapped] *= reach_us * np.minimum(flights_us / flights_us.min(), _MAX_SHIFT_RATIO)
-    steps[:, ~lapped] += np.copysign(1, steps[:, ~lapped])
-    steps[:, ~lapped] *= conditions["reach"][~lapped] / 2
-    return np.asarray(steps)
+    ratios = np.minimum(tables.measured.ejects_us / shortest_us, _MAX_SHIFT_RATIO)
+    straight_us = (steps + np.copysign(1, steps)) * conditions["reach"] / 2
+    return np.asarray(np.where(lapped, steps * (reach_us * ratios), straight_us))

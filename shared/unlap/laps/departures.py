@@ -6,7 +6,7 @@ import numpy as np
 
 from unlap.laps import regression
 from unlap.laps.flight_model import FlightModel, HeldOut
-from unlap.laps.numerics import propagated_variance
+from unlap.laps.numerics import at_peaks, plus_diagonal, propagated_variance
 from unlap.laps.regression import Posterior, Problem
 from unlap.laps.tables import PeakTables
 from unlap.laps.terms import (
@@ -57,21 +57,31 @@ class DepartureFit:
 
     def coefficients(self, term: Term) -> tuple[Floats, Floats]:
         """Return the coefficients of one of TERMS, and their covariance."""
-        return self._marginal(self.group == self.basis.terms.index(term))
+        k = self.basis.terms.index(term)
+        own = slice(*self.group.searchsorted((k, k + 1)).tolist())
+        return self.posterior.theta[own], self.posterior.covariance[own, own]
 
     def tau(self, term: Term) -> float:
         """Return the width that was learnt for the prior of one of TERMS."""
         return float(self.posterior.tau[self.basis.terms.index(term)])
 
-    def curve(self, tables: PeakTables, part: Part, index: Ints) -> tuple[Floats, Floats]:
-        """Return the sum of all terms of one part of the law at each index, and its variance."""
-        terms = self.basis.terms
-        shapes = np.hstack([term.shapes(tables, self.basis, index) for term in terms if term.part == part])
-        values, covariance = self._marginal(np.array([term.part == part for term in terms])[self.group])
-        return shapes @ values, propagated_variance(shapes, covariance)
+    def values(self, tables: PeakTables, part: Part, index: Ints) -> Floats:
+        """Return the sum of all terms of one part of the law at each index."""
+        shapes, chosen = self._shapes(tables, part, index)
+        return shapes @ self.posterior.theta[chosen]
 
-    def _marginal(self, chosen: Bools) -> tuple[Floats, Floats]:
-        return self.posterior.theta[chosen], self.posterior.covariance[np.ix_(chosen, chosen)]
+    def curve(self, tables: PeakTables, part: Part, index: Ints) -> tuple[Floats, Floats]:
+        """Return those `values`, and their variances."""
+        shapes, chosen = self._shapes(tables, part, index)
+        covariance = self.posterior.covariance.take(chosen, axis=0).take(chosen, axis=1)
+        return shapes @ self.posterior.theta[chosen], propagated_variance(shapes, covariance)
+
+    def _shapes(self, tables: PeakTables, part: Part, index: Ints) -> tuple[Floats, Ints]:
+        terms = self.basis.terms
+        shapes = [term.shapes(tables, self.basis, index) for term in terms if term.part == part]
+        return np.concatenate(shapes, axis=1), np.array([term.part == part for term in terms])[
+            self.group
+        ].nonzero()[0]
 
 
 def build_problem(tables: PeakTables, flights: Flights, basis: Basis | None) -> Problem:
@@ -79,8 +89,8 @@ def build_problem(tables: PeakTables, flights: Flights, basis: Basis | None) -> 
     stated, sqrt_mz = tables.file_model, flights.sqrt_mz[:, None]
     path = stated.law.path_us(flights.lap) + stated.delta_us.take(flights.lap, mode="clip")
     expected_us = stated.law.t0_us + path * sqrt_mz + np.append(stated.edge_us, 0)[flights.row]
-    y = np.where(flights.peak >= 0, np.append(tables.echoes.tof_us, 0)[flights.peak] - expected_us, 0)
-    sigma = np.sqrt(np.append(tables.echoes.variance, np.inf)[flights.peak])
+    y = np.where(flights.peak >= 0, at_peaks(tables.echoes.tof_us, flights.peak, 0) - expected_us, 0)
+    sigma = np.sqrt(at_peaks(tables.echoes.variance, flights.peak, np.inf))
     if basis is None:
         return Problem(y, sigma, path, np.zeros((*y.shape, 0)), np.zeros(0, int), np.zeros(0), np.zeros(0))
     detected = ~tables.measured.pickup  # a pick-up's periods know neither t0 nor a
@@ -98,7 +108,7 @@ def build_problem(tables: PeakTables, flights: Flights, basis: Basis | None) -> 
     for term in terms:
         index, derivative = parts[term.part]
         blocks.append(term.shapes(tables, basis, index) * derivative[:, :, None])
-    group = np.repeat(np.arange(len(terms)), [block.shape[-1] for block in blocks])
+    group = np.arange(len(terms)).repeat([block.shape[-1] for block in blocks])
     usual = np.array([term.usual(tables) for term in terms])
     weights = np.array([term.firmness * tables.tuning.prior_weight for term in terms])
     return Problem(y, sigma, path, np.concatenate(blocks, axis=-1), group, usual, weights)
@@ -121,7 +131,7 @@ def follows_file(tables: PeakTables, flights: Flights) -> bool:
     design = regression.without_mass(problem.design * weight[:, :, None], direction).reshape(z.size, -1)
     design *= problem.usual_tau[problem.group] * WIDE_START
     score, terms = z @ design, design.shape[1]
-    explained = score @ np.linalg.solve(design.T @ design + np.eye(terms), score) / max(variance, 1)
+    explained = score @ np.linalg.solve(plus_diagonal(design.T @ design, 1), score) / max(variance, 1)
     return bool(explained < terms + _EVIDENT_SIGMAS * np.sqrt(2 * terms))
 
 
@@ -170,7 +180,7 @@ def fitted_model(tables: PeakTables, fit: DepartureFit) -> FlightModel:
     """Return the instrument file's model with the fitted departures added."""
     stated, posterior, flights = tables.file_model, fit.posterior, fit.flights
     conditions = np.arange(tables.conditions.size)
-    t0_us, a_us = fit.curve(tables, "t0", conditions)[0][0], fit.curve(tables, "a", conditions)[0][0]
+    t0_us, a_us = fit.values(tables, "t0", conditions)[0], fit.values(tables, "a", conditions)[0]
     edge_us, edge_variance = fit.curve(tables, "phase", np.arange(PHASES.size))
     laps = np.arange(stated.delta_us.size)
     delta_us, delta_variance = fit.curve(tables, "path", laps)
@@ -179,13 +189,13 @@ def fitted_model(tables: PeakTables, fit: DepartureFit) -> FlightModel:
     return FlightModel(
         law=replace(stated.law, t0_us=stated.law.t0_us + t0_us, a_us=stated.law.a_us + a_us),
         window=fit.basis.window,
-        eps=fit.curve(tables, "scale", conditions)[0],
+        eps=fit.values(tables, "scale", conditions),
         condition_variance=_condition_variance(tables, fit, variance),
         delta_us=stated.delta_us + delta_us,
         delta_variance=delta_variance + unfitted_variance(fit, laps),
         edge_us=stated.edge_us + edge_us,
         edge_variance=edge_variance,
-        peak_delay_us=fit.curve(tables, "peak", np.arange(tables.peaks.size))[0],
+        peak_delay_us=fit.values(tables, "peak", np.arange(tables.peaks.size)),
         noise_factor=posterior.noise_factor,
         held_out=HeldOut(flights.peak[has], flights.lap[has], shift_us[has], variance[has]),
     )
@@ -193,16 +203,20 @@ def fitted_model(tables: PeakTables, fit: DepartureFit) -> FlightModel:
 
 def unfitted_variance(fit: DepartureFit, laps: Ints) -> Floats:
     """Return the variance of the path at those lap counts for which the fit has no term."""
-    own = fit.tau(LAP_PATH) ** 2 * ~np.isin(laps, fit.basis.laps)
-    knot = np.round(laps / KNOT_LAPS) * KNOT_LAPS
-    return np.asarray((own + fit.tau(SMOOTH_PATH) ** 2 * ~np.isin(knot, fit.basis.knots)) * (laps > 0))
+    own = fit.tau(LAP_PATH) ** 2 * _lacks(fit.basis.laps, laps)
+    knot = (laps + KNOT_LAPS // 2) // KNOT_LAPS * KNOT_LAPS
+    return np.asarray((own + fit.tau(SMOOTH_PATH) ** 2 * _lacks(fit.basis.knots, knot)) * (laps > 0))
+
+
+def _lacks(ordered: Ints, values: Ints) -> Bools:
+    return np.asarray(ordered.searchsorted(values) == ordered.searchsorted(values, "right"))
 
 
 def _condition_variance(tables: PeakTables, fit: DepartureFit, held_variance: Floats) -> Floats:
     """Return the variance of each condition's times against the others'. With no peak, it is the prior's."""
     posterior, flights_us = fit.posterior, tables.measured.flights_us
     precision = (posterior.weight**2 / (1 + held_variance * posterior.weight**2)).sum(axis=0)
-    lever = 1 - flights_us / np.average(flights_us, weights=precision + TINY)
+    lever = 1 - flights_us / (flights_us @ (precision + TINY) / (precision + TINY).sum())
     prior = (2 * max(fit.tau(CONDITION_SCALE), CONDITION_SCALE.usual(tables)) * flights_us) ** 2
     from_a = fit.coefficients(A)[1][0, 0] * float(np.max(fit.flights.sqrt_mz)) ** 2
     prior += lever**2 * (fit.coefficients(T0)[1][0, 0] + from_a)

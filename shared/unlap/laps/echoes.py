@@ -106,7 +106,7 @@ def _best_echo(
     shortlist = np.argsort(-scores, kind="stable")[:_SHORTLIST]
     delays_us, log_ratios = delays_us[shortlist], log_ratios[shortlist]
     scores = _log_odds(peaks, testers, delays_us, log_ratios, tuning)
-    best, conditions = int(scores.argmax()), np.unique(peaks.condition[testers]).size
+    best, conditions = int(scores.argmax()), np.count_nonzero(np.bincount(peaks.condition[testers]))
     # The best of many proposals is good by chance, and one of its pairs is the one that proposed it.
     log_odds = float(scores[best]) - math.log(proposals)
     if log_odds < tuning.echo_log_odds:
@@ -157,13 +157,15 @@ def _log_odds(
     off_us, excess, density, _ = _compare(peaks, parents, child, delays_us, log_ratios, tuning)
     log_echo = peaks.log_intensity[parents] + log_ratios
     above_limit = log_echo - peaks.log_limits[peaks.condition[parents]]
-    shows = np.where(np.isnan(above_limit), 0.5, (1 - _MISS_CHANCE) * (above_limit / 2 + 0.5).clip(0, 1))
+    shows = np.where(
+        np.isnan(above_limit), 0.5, (1 - _MISS_CHANCE) * np.minimum(np.maximum(above_limit / 2 + 0.5, 0), 1)
+    )
     shows *= peaks.tof_us[parents] + delays_us < peaks.windows_us[peaks.condition[parents], 1]
     reach_us = _COVER_WIDTHS * peaks.width_us[child]
     covered = (np.abs(off_us) < reach_us) & (excess > 2 * tuning.echo_scatter)
     # In a crowd, an echo often lies under a larger peak, and then shows as neither present nor absent.
-    clear = np.exp(-2 * reach_us * peaks.density[child])
-    ratio = np.where(covered, 1, 1 - shows) + shows * clear * density / peaks.density[child]
+    clear = np.exp(-2 * _COVER_WIDTHS * peaks.width_us * peaks.density)
+    ratio = np.where(covered, 1, 1 - shows) + shows * density * (clear / peaks.density)[child]
     return np.asarray(np.log(ratio).sum(axis=1))
 
 
@@ -175,7 +177,7 @@ def _pair_up(peaks: PeakList, parents: Ints, delay_us: float, log_ratio: float, 
 
 def _children(peaks: PeakList, parents: Ints, delays_us: Floats) -> Ints:
     child = np.empty((delays_us.size, parents.size), np.int64)
-    _nearest(peaks.tof_us, peaks.bounds, peaks.condition, parents, delays_us, child)
+    _nearest(peaks.tof_us, peaks.bounds, peaks.condition, parents, delays_us, delays_us.argsort(), child)
     return child
 
 
@@ -234,13 +236,14 @@ def _mark(peaks: PeakList, echo: DetectorEcho, marks: EchoMarks, tuning: Tuning)
 
 @kernel
 def _nearest(
-    tof_us: Floats, bounds: Ints, condition: Ints, parents: Ints, delays_us: Floats, out: Ints
+    tof_us: Floats, bounds: Ints, condition: Ints, parents: Ints, delays_us: Floats, order: Ints, out: Ints
 ) -> None:
-    """For each delay and each parent, find the peak nearest to the parent's time plus the delay."""
+    """For each parent, and each delay in rising `order`, find the peak nearest to their sum."""
     for k in range(parents.size):
         stop = bounds[condition[parents[k]] + 1]
-        for d in range(delays_us.size):
-            j, time = parents[k], tof_us[parents[k]] + delays_us[d]
+        j = parents[k]
+        for d in order:
+            time = tof_us[parents[k]] + delays_us[d]
             while j + 1 < stop and tof_us[j + 1] - time < time - tof_us[j]:
                 j += 1
             out[d, k] = j

@@ -6,6 +6,7 @@ Each departure comes with the variance that is left in it, which widens the sear
 """
 
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -79,13 +80,17 @@ def with_usual_errors(model: FlightModel, flights_us: Floats, width_us: float, t
         condition_variance=(tuning.condition_ppm * 1e-6 * flights_us) ** 2
         + (tuning.t0_ns * 1e-3 * t0_lever) ** 2,
         delta_variance=np.where(np.arange(model.delta_us.size) > 0, (tuning.path_ns * 1e-3) ** 2, 0.0),
-        edge_variance=(tuning.edge_widths * width_us) ** 2 * (edge_shapes(window) ** 2).sum(axis=1),
+        edge_variance=(tuning.edge_widths * width_us) ** 2 * (edge_shapes(window)[:-1] ** 2).sum(axis=1),
     )
 
 
+@lru_cache(maxsize=4)
 def edge_shapes(window: Window) -> Floats:
-    """Return curves over PHASES whose sums describe any smooth shift that fades within a third of a lap."""
-    past_edge = (PHASES - window.opens).clip(0)
+    """Return curves over PHASES whose sums describe any smooth shift that fades within a third of a lap.
+
+    A last row of zeros is that of FREE_ROW.
+    """
+    past_edge = np.append((PHASES - window.opens).clip(0), np.inf)
     decays = [np.exp(-past_edge / decay) for decay in _EDGE_DECAYS]
     ramps = [(1 - past_edge / reach).clip(0) ** power for power, reach in enumerate(_EDGE_REACHES, 1)]
     return np.column_stack(decays + ramps)

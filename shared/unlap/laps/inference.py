@@ -36,17 +36,19 @@ def infer(tables: PeakTables, references: References) -> Inference:
         report_step(f"learning the analyzer, round {done + 1} of at most {tuning.max_rounds}")
         sure = beliefs.ions_above(tuning.sure).size
         earlier, (fit, known) = fit, learn(tables, beliefs, fit)
-        if fit or earlier or not pattern.found:
+        if references.target_count and (fit or earlier or not pattern.found):
             pattern = find_pattern(tables, references, known, fit)
         targets = pattern.targets(references, known)
-        beliefs = search_beliefs(tables, targets)
+        beliefs = search_beliefs(tables, targets, earlier=beliefs)
         if abs(beliefs.ions_above(tuning.sure).size - sure) <= _SETTLED * sure:
             break
+    if not references.target_count:  # no search needed the scale
+        pattern = find_pattern(tables, references, known, fit)
     if not pattern.found and len(tables.cycle) > 1 and not explains_most(tables, beliefs):
         # Conditions that could not be aligned may each still show that the calibration is far off.
         fullest = max(tables.cycle, key=lambda item: len(item.peaks))
         single = PeakTables([fullest], tables.analyzer, tuning)
         alone = find_pattern(single, references, KnownIons.none(), None)
         if alone.far:
-            return Inference(search_beliefs(tables, NO_TARGETS), fit, alone, NO_TARGETS)
+            return Inference(search_beliefs(tables, NO_TARGETS, earlier=beliefs), fit, alone, NO_TARGETS)
     return Inference(beliefs, fit, pattern, targets)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from unlap.laps.numerics import at_peaks, plus_diagonal
 from unlap.laps.tables import KNOWN, MAX_KNOWN, IntensityModel, PeakTables
 from unlap.model.arrays import Floats, Ints, Records
 
@@ -20,50 +21,51 @@ def fit_intensities(tables: PeakTables, peak: Ints, lap: Ints) -> IntensityModel
     known &= known.sum(axis=1, keepdims=True) >= 2
     if not known.any():
         return last
-    count, conditions = np.maximum(known.sum(axis=1, keepdims=True), 2), known.shape[1]
-    table = np.dstack((np.broadcast_to(np.eye(conditions), (*known.shape, conditions)), -lap, logs))
-    table = np.where(known[:, :, None], table, 0)
-    table = (table - table.sum(axis=1, keepdims=True) / count[:, :, None])[known]
+    ion, c = known.nonzero()
+    count, conditions = known.sum(axis=1), known.shape[1]
+    table = np.zeros((*known.shape, conditions + 2))
+    table[ion, c, c], table[ion, c, -2], table[ion, c, -1] = 1, -lap[known], logs[known]
+    table = table[ion, c] - table.sum(axis=1)[ion] / count[ion, None]
     design, y = table[:, :-1], table[:, -1]
-    ridge = np.append(np.ones(conditions) * last.scatter**2, (last.scatter / _USUAL_LOSS_PER_LAP) ** 2)
-    inverse = np.linalg.inv(design.T @ design + np.diag(ridge))
-    values = np.append(last.gains, last.loss_per_lap)
+    ridge = np.array([1.0] * conditions + [_USUAL_LOSS_PER_LAP**-2]) * last.scatter**2
+    inverse = np.linalg.inv(plus_diagonal(design.T @ design, ridge))
+    values = np.array([*last.gains.tolist(), last.loss_per_lap])
     limit = tuning.outlier_sigmas * last.scatter
     for _ in range(_STEPS):
-        pull = (y - design @ values).clip(-limit, limit) @ design
+        pull = np.minimum(np.maximum(y - design @ values, -limit), limit) @ design
         pull[-1] -= ridge[-1] * values[-1]
         values = values + inverse @ pull
-    spread = np.broadcast_to(count / (count - 1), known.shape)[known]
+    spread = count[ion] / (count[ion] - 1)
     squares = np.minimum((y - design @ values) ** 2 * spread, (tuning.gate * last.scatter) ** 2)
-    excess = max(float((squares - tables.echoes.log_variance[peak][known]).mean()), 0.0)
-    freedom = max(known.sum() - known.any(axis=1).sum() - known.any(axis=0).sum(), 0)
+    excess = max(float((squares - tables.echoes.log_variance[peak[known]]).sum()) / ion.size, 0.0)
+    freedom = max(ion.size - int(np.count_nonzero(count) + np.count_nonzero(np.bincount(c))), 0)
     variance = (excess * freedom + _PRIOR_PEAKS * tuning.intensity_scatter**2) / (freedom + _PRIOR_PEAKS)
     scatter, gains = max(float(np.sqrt(variance)), _MIN_SCATTER), values[:-1]
     loss_sigma = scatter * float(inverse[-1, -1]) ** 0.5
-    return IntensityModel(gains - gains.mean(), scatter, float(values[-1]), loss_sigma)
+    return IntensityModel(gains - gains.sum() / conditions, scatter, float(values[-1]), loss_sigma)
 
 
 def expected_log_intensity(tables: PeakTables, own: Ints, lap: Ints) -> Floats:
     """Return what each ion should give in each condition, judged by its own peaks. It is NaN with none."""
     lost = tables.intensities.loss_per_lap * lap
-    logs = np.append(tables.peaks["log_intensity"], np.nan)[own] + lost
+    logs = at_peaks(tables.peaks["log_intensity"], own, np.nan) + lost
     known = ~np.isnan(logs)
-    count = np.where(known.any(axis=1), known.sum(axis=1), np.nan)
-    return np.asarray((np.where(known, logs, 0).sum(axis=1) / count)[:, None] - lost)
+    count = known.sum(axis=1)
+    return np.asarray((np.where(known, logs, 0).sum(axis=1) / np.where(count, count, np.nan))[:, None] - lost)
 
 
 def place_known(tables: PeakTables, rows: Records, predicted: Records, expected: Floats) -> None:
     """Note under each peak the ions that are beyond doubt, the strongest first."""
-    peaks, time = tables.peaks, predicted["time"]
-    nearest = tables.neighbours(time)[2]
+    peaks, time, nearest = tables.peaks, predicted["time"], predicted["nearest"]
     reach = _BLEND_REACH * tables.tuning.merge_widths * peaks["width"][nearest]
-    under = (nearest >= 0) & (np.abs(peaks["time"][nearest] - time) < reach)
+    under = predicted["off"] < reach
     ion, c = np.nonzero(under & (predicted["clean"] > 0.5) & ~np.isnan(expected))
     order = np.lexsort((-expected[ion, c], nearest[ion, c]))
     ion, c = ion[order], c[order]
     peak = nearest[ion, c]
     slot = np.arange(peak.size) - np.searchsorted(peak, peak)
-    ion, c, peak, slot = (values[slot < MAX_KNOWN] for values in (ion, c, peak, slot))
+    if np.count_nonzero(slot >= MAX_KNOWN):
+        ion, c, peak, slot = (values[slot < MAX_KNOWN] for values in (ion, c, peak, slot))
     peaks["known"] = np.bincount(peak, minlength=peaks.size)
     variance = rows["variance"][ion] * predicted["path"][ion, c] ** 2 + predicted["variance"][ion, c]
     columns = (rows["sqrt_mz"][ion], time[ion, c], variance, np.exp(expected[ion, c]))

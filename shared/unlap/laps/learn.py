@@ -47,7 +47,8 @@ def learn(
 
     tables.set_intensities(fit_intensities(tables, clean, flown))
     expected = expected_log_intensity(tables, clean, flown)
-    place_known(tables, found.rows[sure], predicted[sure], expected[sure])
+    ions = found.rows.compress(sure)
+    place_known(tables, ions, predicted.compress(sure, axis=0), expected[sure])
     missed = (peak < 0) & _should_show(tables, predicted, expected)
     _learn_miss_rates(tables, peak >= 0, missed & (predicted["lost"] < tuning.miss_rate))
     missed &= tables.conditions["miss_rate"] <= _BROKEN_RATE
@@ -62,7 +63,7 @@ def learn(
     tables.set_flights(fitted_model(tables, fit) if fit else replace(stated, window=window))
 
     # The masses move with the model, and a target's hypothesis held its formula's mass.
-    ions, peak, laps = found.rows[sure], peak[sure], laps[sure]
+    peak, laps = peak[sure], laps[sure]
     if fit or earlier or (ions["target"] >= 0).any():
         ions["sqrt_mz"], ions["variance"] = _measure_again(tables, ions["sqrt_mz"], peak, laps)
         place_known(tables, ions, predict_ions(tables, ions["sqrt_mz"], laps), expected[sure])
@@ -88,9 +89,7 @@ def _learn_window(tables: PeakTables, ideal: bool, rows: Ints, shown: Bools, mis
 def _should_show(tables: PeakTables, predicted: Records, expected: Floats) -> Bools:
     """Return whether each ion is strong enough to show, within the record, and clear of every peak."""
     time, conditions, tuning = predicted["time"], tables.conditions, tables.tuning
-    nearest = tables.neighbours(time)[2]
-    off = np.abs(np.append(tables.peaks["time"], np.inf)[nearest] - time)
-    clear = off > 2 * tuning.merge_widths * tables.measured.usual_width_us
+    clear = predicted["off"] > 2 * tuning.merge_widths * tables.measured.usual_width_us
     weak = expected - conditions["log_limit"] < tuning.outlier_sigmas * tables.intensities.scatter
     return np.asarray(clear & ~weak & (conditions["opens"] < time) & (time < conditions["closes"]))
 
@@ -107,14 +106,15 @@ def _learn_miss_rates(tables: PeakTables, shown: Bools, missed: Bools) -> None:
 
 def _defect_prior(mz: Floats, share: float) -> Floats:
     """Return a kernel density of these ions' mass defects, mixed with an even one. Its mean is 1."""
-    apart = ((np.arange(DEFECT_BINS) + 0.5) / DEFECT_BINS - mz[:, None] + 0.5) % 1 - 0.5
+    apart = (np.arange(DEFECT_BINS) + 0.5) / DEFECT_BINS - mz[:, None]
+    apart -= np.rint(apart)
     density = np.exp(-0.5 * (apart / _DEFECT_SIGMA) ** 2).sum(axis=0) / (_DEFECT_SIGMA * np.sqrt(2 * np.pi))
     return np.asarray(1 - share + share * (density + _PRIOR_IONS) / (mz.size + _PRIOR_IONS))
 
 
 def _measure_again(tables: PeakTables, sqrt_mz: Floats, peak: Ints, laps: Ints) -> tuple[Floats, Floats]:
     """Return each ion's sqrt(m/z) under the tables' present model, and its variance."""
-    peaks = tables.peaks[peak]
+    peaks = tables.peaks.take(peak)
     for _ in range(2):  # the first step brings the phases right
         predicted = predict_ions(tables, sqrt_mz, laps)
         weight = (peak >= 0) * predicted["path"] / (peaks["variance"] + predicted["variance"])

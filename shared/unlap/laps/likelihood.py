@@ -41,14 +41,19 @@ class Likelihood(NamedTuple):
 
 
 @kernel
-def likelihood(tables: KernelTables, c: int, shift: float, ion: SupposedIon, only: int) -> Likelihood:
-    """Weigh the ion against condition c's peaks, moved by `shift`. `only` is the peak to match, or -1."""
+def likelihood(
+    tables: KernelTables, c: int, shift: float, ion: SupposedIon, only: int, needed: bool
+) -> Likelihood:
+    """Weigh the ion against condition c's peaks, moved by `shift`. `only` is the peak to match, or -1.
+
+    If the ion has `needed` that peak, there is no use for Eq. 4, and `unobserved` is left too small.
+    """
     peaks, condition, model, tuning = tables.peaks, tables.conditions[c], tables.model[0], tables.tuning[0]
     usual_lap, usual_row = likeliest_lap(tables, c, ion.sqrt_mz)
     expected = ion.log_intensity - model.loss_per_lap * usual_lap
     unobserved = max(tables.phases[usual_row].lost, condition.miss_rate)
     limit_sigma = math.sqrt(ion.log_variance + _LIMIT_VARIANCE)
-    if expected - condition.log_limit < tuning.gate * limit_sigma:
+    if not needed and expected - condition.log_limit < tuning.gate * limit_sigma:
         unobserved = max(unobserved, _normal_cdf((condition.log_limit - expected) / limit_sigma))
     best, best_peak, best_lap, sqrt_mz, precision = 0.0, int64(-1), usual_lap, 0.0, 0.0
     for lap in range(max(usual_lap - 1, 0), usual_lap + 2):  # near the switch an ion may be a lap off
@@ -64,8 +69,8 @@ def likelihood(tables: KernelTables, c: int, shift: float, ion: SupposedIon, onl
             unobserved = max(unobserved, 1.0)
         mass_spread = spread if ion.variance < 1 else 0  # a variance of 1 means that no mass is known yet
         reach = condition.reach + tuning.gate * math.sqrt(model_variance + mass_spread)
-        j = first_after(tables, c, time - reach)
-        while j < condition.stop and peaks[j].time < time + reach:
+        j, stop = (only, only + 1) if needed else (first_after(tables, c, time - reach), condition.stop)
+        while j < stop and time - reach <= peaks[j].time < time + reach:
             peak = peaks[j]
             held = peak.held_lap == lap
             off = peak.time - time + (peak.held_shift if held else 0.0)
@@ -76,9 +81,10 @@ def likelihood(tables: KernelTables, c: int, shift: float, ion: SupposedIon, onl
             variance = peak.variance + left
             if known.share < tuning.minor_share:
                 widths_off = max(abs(off) - 2 * math.sqrt(spread + left), 0.0) / peak.width
-                hidden = _hidden(tuning, widths_off, gap, gap_variance)
-                off += known.off * known.share / (1 - known.share)  # undo their pull on the centroid
-                gap += math.log1p(-known.share)
+                hidden = 0.0 if needed else _hidden(tuning, widths_off, gap, gap_variance)
+                if known.ions:
+                    off += known.off * known.share / (1 - known.share)  # undo their pull on the centroid
+                    gap += math.log1p(-known.share)
             else:
                 without = error_density(tuning, known.off, peak.variance + known.variance)
                 without *= error_density(tuning, math.log(known.share), peak.log_variance)
@@ -135,12 +141,17 @@ def predict(tables: KernelTables, c: int, sqrt_mz: float, lap: int, row: int) ->
 @kernel
 def first_after(tables: KernelTables, c: int, time: float) -> int:
     """Return condition c's first peak at or after this time."""
-    condition, slots = tables.conditions[c], tables.index.shape[1]
-    slot = min(max((time - condition.index_start) * condition.index_pace, 0.0), slots - 1.0)
-    j = int64(tables.index[c, int(slot)])
-    while j < condition.stop and tables.peaks[j].time < time:
+    j = int64(tables.index[c, index_slot(tables, c, time)])
+    while j < tables.conditions[c].stop and tables.peaks[j].time < time:
         j += 1
     return j
+
+
+@kernel
+def index_slot(tables: KernelTables, c: int, time: float) -> np.uint32:
+    """Return the last slot of condition c's index that starts before this time."""
+    slot = (time - tables.conditions[c].index_start) * tables.conditions[c].index_pace
+    return np.uint32(min(slot, tables.index.shape[1] - 1.0) if slot > 0 else 0.0)
 
 
 @kernel

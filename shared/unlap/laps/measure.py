@@ -9,7 +9,7 @@ from unlap.config.law_errors import law_covariance, law_slopes
 from unlap.laps.candidates import MAX_DRIFT_PPM
 from unlap.laps.departures import Flights, absorbed_drift, build_problem, scale_slack, unfitted_variance
 from unlap.laps.inference import Inference
-from unlap.laps.numerics import SMALL, propagated_variance
+from unlap.laps.numerics import SMALL, at_peaks, propagated_variance
 from unlap.laps.observations import Observations, Observed
 from unlap.laps.scale import LOCK, References
 from unlap.laps.tables import PeakTables
@@ -106,12 +106,12 @@ def _fit_masses(
     problem = build_problem(tables, flights, fit.basis if fit else None)
     theta = fit.posterior.theta if fit else np.zeros(0)
     covariance = fit.posterior.covariance if fit else np.zeros((0, 0))
-    spoilt = np.where(own, 0, _SPOILT_WIDTHS * np.append(tables.peaks["width"], 0)[observations.peak])
+    spoilt = np.where(own, 0, _SPOILT_WIDTHS * at_peaks(tables.peaks["width"], observations.peak, 0))
     variance = (problem.sigma * tables.flight.noise_factor) ** 2 + spoilt**2
     variance += unfitted_variance(fit, flights.lap) * sqrt_mz[:, None] ** 2 if fit else predicted["variance"]
     y, path = problem.y - problem.design @ theta, problem.path
     # A peak that the fit did not see may lie on a lap whose path is less well known.
-    fitted = np.append(tables.peaks["held_lap"], -1)[observations.peak] == flights.lap
+    fitted = at_peaks(tables.peaks["held_lap"], observations.peak, -1) == flights.lap
     weight = used / (variance + np.where(fitted | (fit is None), 0, predicted["variance"]))
     for _ in range(2):
         gain = weight * path / (weight * path**2).sum(axis=1, keepdims=True).clip(TINY)
@@ -200,10 +200,10 @@ def _unchecked_sigma(tables: PeakTables, inference: Inference, references: Refer
 def _intensities(tables: PeakTables, observations: Observations, own: Bools) -> tuple[Floats, Floats]:
     """Return the mean area of each ion's own peaks, less any echo in them, and its error."""
     measured = tables.measured
-    areas = np.append(measured.intensity - tables.echoes.intensity, np.nan)[observations.peak]
+    areas = at_peaks(measured.intensity - tables.echoes.intensity, observations.peak, np.nan)
     known = own & ~np.isnan(areas)
     counted = known & ~measured.pickup  # a pick-up's areas are in other units
     used = np.where(counted.any(axis=1, keepdims=True), counted, known)
     count = np.where(used.any(axis=1), used.sum(axis=1), np.nan)
-    variances = np.where(used, np.append(measured.intensity_sigma, 0)[observations.peak] ** 2, 0)
+    variances = np.where(used, at_peaks(measured.intensity_sigma, observations.peak, 0) ** 2, 0)
     return np.where(used, areas, 0).sum(axis=1) / count, np.sqrt(variances.sum(axis=1)) / count

@@ -14,13 +14,25 @@ def record_type(floats: str, integers: str = "") -> np.dtype[np.void]:
 
 def upper_median(values: Floats, otherwise: float) -> float:
     """Return the upper median, or `otherwise` if there are no values."""
-    return float(np.partition(values, values.size // 2)[values.size // 2]) if values.size else otherwise
+    (ranked := values.copy()).sort()
+    return float(ranked[values.size // 2]) if values.size else otherwise
+
+
+def at_peaks(values: Floats, peak: Ints, otherwise: float) -> Floats:
+    """Return each peak's value, or `otherwise` where the peak is -1."""
+    return np.concatenate((values, (otherwise,)))[peak]
+
+
+def plus_diagonal(matrix: Floats, diagonal: Floats | float) -> Floats:
+    """Add to the diagonal of a square matrix in place, and return the matrix."""
+    matrix.flat[:: matrix.shape[0] + 1] += diagonal
+    return matrix
 
 
 def ragged_ranges(first: Ints, counts: Ints) -> tuple[Ints, Ints]:
     """Return (i, k) for each of the `counts[i]` whole numbers k from `first[i]` on, for every i."""
-    row = np.repeat(np.arange(counts.size), counts)
-    return row, np.arange(row.size) + (first + counts - np.cumsum(counts))[row]
+    row = np.arange(counts.size).repeat(counts)
+    return row, np.arange(row.size) + (first + counts - counts.cumsum())[row]
 
 
 def propagated_variance(jacobian: Floats, covariance: Floats) -> Floats:

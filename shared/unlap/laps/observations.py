@@ -1,7 +1,6 @@
 """Gives each peak to one ion, and works out what each condition then shows of each ion."""
 
 from dataclasses import dataclass, fields
-from enum import IntEnum
 
 import numpy as np
 
@@ -27,8 +26,8 @@ _MAX_LOG_RATIO = 10.0  # a tail reaches no further for a yet taller peak
 _MIN_LOG_MARGIN = np.log(2)  # an ion should show only if it is at least twice the detection limit
 
 
-class Observed(IntEnum):
-    """What one condition shows of one ion."""
+class Observed:
+    """What one condition shows of one ion. These are plain numbers, since numpy is slow with an Enum."""
 
     OWN = 0  # a peak of its own
     SHARED = 1  # under a peak with another ion
@@ -77,7 +76,7 @@ class Observations:
 def observe_ions(tables: PeakTables, inference: Inference, references: References) -> Observations:
     """List the targets, the likely unknowns and the lone peaks, and say what each condition shows of them."""
     beliefs, count = inference.beliefs, references.target_count
-    hypothesis, own = _allot(inference, count, tables.peaks.size)
+    hypothesis, own = _allot(inference, count)
     has, is_target = hypothesis >= 0, np.arange(hypothesis.size) < count
     found = beliefs.hypotheses[hypothesis[has]]
     sqrt_mz, variance, probability = np.zeros((3, hypothesis.size))
@@ -96,7 +95,7 @@ def observe_ions(tables: PeakTables, inference: Inference, references: Reference
     return _observe(tables, ListedIons(*both), inference)
 
 
-def _allot(inference: Inference, target_count: int, peak_count: int) -> tuple[Ints, Ints]:
+def _allot(inference: Inference, target_count: int) -> tuple[Ints, Ints]:
     """Return each listed ion's hypothesis and peaks. The likeliest chooses first; an unknown needs two."""
     beliefs = inference.beliefs
     targets, matches = beliefs.hypotheses.rows["target"], beliefs.hypotheses.matches
@@ -104,9 +103,9 @@ def _allot(inference: Inference, target_count: int, peak_count: int) -> tuple[In
     listed = listed[np.argsort(-beliefs.odds[listed], kind="stable")]
     wanted = np.where(beliefs.keeps[listed] > _MIN_KEEPS, matches["peak"][listed], -1).tolist()
     hypothesis, own = [-1] * target_count, [[-1] * matches.shape[1]] * target_count
-    taken = [False] * peak_count
+    taken: set[int] = set()
     for h, target, peaks in zip(listed.tolist(), targets[listed].tolist(), wanted, strict=True):
-        free = [j if j >= 0 and not taken[j] else -1 for j in peaks]
+        free = peaks if taken.isdisjoint(peaks) else [-1 if j in taken else j for j in peaks]
         if target >= 0:
             hypothesis[target], own[target] = h, free
         elif len(free) - free.count(-1) >= 2:
@@ -114,9 +113,8 @@ def _allot(inference: Inference, target_count: int, peak_count: int) -> tuple[In
             own.append(free)
         else:
             continue
-        for j in free:
-            if j >= 0:
-                taken[j] = True
+        taken.update(free)
+        taken.discard(-1)
     return np.array(hypothesis, np.int64), np.array(own, np.int64).reshape(-1, matches.shape[1])
 
 
@@ -134,16 +132,16 @@ def _observe(tables: PeakTables, ions: ListedIons, inference: Inference) -> Obse
         dead |= (phase < tables.analyzer.dead_fraction) | ((phase >= 1) & (predicted["lap"] > 0))
     expected = expected_log_intensity(tables, ions.own, predicted["lap"])
     slack = _SIGMAS * np.sqrt(predicted["path"] ** 2 * ions.variance[:, None] + predicted["variance"])
-    before, after, nearest = tables.neighbours(time)
-    off, near = np.abs(peaks["time"][nearest] - time), peaks[nearest]
+    nearest, off = predicted["nearest"], predicted["off"]
+    near = peaks.take(nearest)
     timed = off < _SIGMAS * np.sqrt(near["variance"] + predicted["variance"])
     merged = off < tables.tuning.merge_widths * near["width"]
     too_small = near["log_intensity"] < expected - _SIGMAS * scatter
     placed = predicted["path"] ** 2 * ions.variance[:, None] < (2 * near["width"] / _SIGMAS) ** 2
     under = ~owned & ~dead & ~too_small & (merged | timed) & placed
     obscured = np.zeros(owned.shape, bool)
-    for side, tail in ((before, _TAIL_BEHIND), (after, _TAIL_BEFORE)):
-        gap = np.nan_to_num(peaks["log_intensity"][side] - expected).clip(0, _MAX_LOG_RATIO)
+    for side, tail in ((predicted["before"], _TAIL_BEHIND), (predicted["after"], _TAIL_BEFORE)):
+        gap = np.minimum(np.fmax(peaks["log_intensity"][side] - expected, 0), _MAX_LOG_RATIO)
         reach = peaks["width"][side] * (_OBSCURED_WIDTHS + tail * gap**2)
         reach += _SIGMAS * np.sqrt(peaks["variance"][side])
         obscured |= np.abs(peaks["time"][side] - time) < reach + slack
@@ -159,7 +157,9 @@ def _observe(tables: PeakTables, ions: ListedIons, inference: Inference) -> Obse
         Observed.OBSCURED: obscured,
         Observed.WEAK: weak,
     }
-    observed = np.select(list(cases.values()), list(cases), Observed.MISSING)
+    observed = np.full(owned.shape, Observed.MISSING)
+    for kind, holds in reversed(cases.items()):  # the first case that holds counts
+        observed[holds] = kind
 
     # An ion spoils another's peak if it is surely there, or if it is a target that fits and may be there.
     possible = ions.is_target & ~(observed == Observed.MISSING).any(axis=1)

@@ -1,7 +1,9 @@
 """Joins the peaks of all conditions of a cycle into one list, as they were measured."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -23,7 +25,8 @@ _MIN_FLIGHT_US = 1e-3  # a condition's usual flight time is a divisor, so it mus
 class PeakList:
     """The measured peaks of a cycle, and what follows from them with no flight law.
 
-    Condition c holds the peaks from `bounds[c]` up to `bounds[c + 1]`, in order of time.
+    Condition c holds the peaks from `bounds[c]` up to `bounds[c + 1]`, in order of time. The same span of
+    `by_strength` lists them with the strongest first.
 
     `density` is the number of peaks per microsecond around each one, which sets the chance of an accidental
     match. `charge` is a peak's intensity as a share of the strongest one's. `log_limits` holds the log of the
@@ -40,6 +43,7 @@ class PeakList:
     log_variance: Floats
     density: Floats
     charge: Floats
+    by_strength: Ints
     bounds: Ints
     ejects_us: Floats
     flights_us: Floats
@@ -71,7 +75,7 @@ class PeakList:
         area_error = np.where(np.isnan(stated), np.where(np.isnan(implied), 0, implied), stated)
         counted = np.where(pickup[condition] | np.isnan(intensity), 0, intensity)
         logs = log_intensity[~np.isnan(log_intensity)]
-        widths_us = np.split(fwhm_ns * 1e-3, bounds[1:-1])
+        widths_us = [fwhm_ns[start:stop] * 1e-3 for start, stop in pairwise(bounds.tolist())]
         densities = [_density(item, w, analyzer, tuning) for item, w in zip(cycle, widths_us, strict=True)]
         flights_us = [upper_median(item.peaks.tof_us, item.condition.lapping_us) for item in cycle]
         detected = fwhm_ns[~pickup[condition]]
@@ -86,6 +90,7 @@ class PeakList:
             log_variance=area_error**2,
             density=np.concatenate(densities),
             charge=counted / (counted.max(initial=0) or 1),
+            by_strength=np.lexsort((-log_intensity, condition)),
             bounds=bounds,
             ejects_us=np.array([item.condition.lapping_us for item in cycle]),
             flights_us=np.maximum(flights_us, _MIN_FLIGHT_US),
@@ -99,22 +104,26 @@ class PeakList:
 
     def gains_by_rank(self) -> Floats:
         """Guess each condition's log gain before any ion is known: the strongest peaks are the same ions."""
-        by_condition = np.split(self.log_intensity, self.bounds[1:-1])
-        ranked = [np.sort(logs[~np.isnan(logs)])[::-1] for logs in by_condition]
-        count = max(1, min((logs.size for logs in ranked if logs.size), default=0) // 2)
-        tops = np.array([logs[:count].mean() if logs.size else np.nan for logs in ranked])
-        known = ~np.isnan(tops)
-        return np.where(known, tops - tops[known].sum() / max(known.sum(), 1), 0)
+        logs = self.log_intensity[self.by_strength].tolist()
+        ranked = [
+            [log for log in logs[start:stop] if not math.isnan(log)]
+            for start, stop in pairwise(self.bounds.tolist())
+        ]
+        count = max(1, min(map(len, filter(None, ranked)), default=0) // 2)
+        tops = [sum(logs[:count]) / count for logs in ranked]
+        mean = sum(tops) / max(sum(map(bool, ranked)), 1)
+        return np.array([top - mean if logs else 0.0 for top, logs in zip(tops, ranked, strict=True)])
 
     def strongest(self, c: int, count: int, among: Bools) -> Ints:
         """Return so many of condition c's strongest peaks, in order of time."""
-        peaks = self.bounds[c] + np.flatnonzero(among[self.bounds[c] : self.bounds[c + 1]])
-        return np.sort(peaks[np.argsort(-self.log_intensity[peaks], kind="stable")[:count]])
+        ranked = self.by_strength[self.bounds[c] : self.bounds[c + 1]]
+        (peaks := ranked[among[ranked]][:count]).sort()
+        return peaks
 
 
 def _log_limits(cycle: Sequence[Candidates], logs: Floats) -> Floats:
     """Return each condition's log detection limit. Where none is stated, the weakest peak stands for it."""
-    weakest = logs.min() - np.ptp(logs) / logs.size if logs.size else np.nan
+    weakest = logs.min() - (logs.max() - logs.min()) / logs.size if logs.size else np.nan
     limits = [np.log(limit) if (limit := item.peaks.detection_limit) else weakest for item in cycle]
     blind = [len(item.peaks) > 0 and bool(np.isnan(item.peaks.intensity).all()) for item in cycle]
     return np.where(blind, np.nan, limits)
@@ -125,13 +134,13 @@ def _density(item: Candidates, widths_us: Floats, analyzer: Analyzer, tuning: Tu
     times, count = item.peaks.tof_us, len(item.peaks)
     if not count:
         return np.zeros(0)
-    low, high = np.sqrt(analyzer.mz_range)
+    low, high = map(math.sqrt, analyzer.mz_range)
     lapped = item.condition.lapping_us > 0 and analyzer.b_us > 0
-    usual_span_us = analyzer.b_us * np.sqrt(low * high) if lapped else analyzer.a_us * (high - low)
+    usual_span_us = analyzer.b_us * math.sqrt(low * high) if lapped else analyzer.a_us * (high - low)
     mean = count / max(usual_span_us, times[-1] - times[0])
     if count == 1:
         return np.array([mean])
-    rank, neighbours = np.arange(count), max(_MIN_NEIGHBOURS, int(np.sqrt(count)))
+    rank, neighbours = np.arange(count), max(_MIN_NEIGHBOURS, math.isqrt(count))
     left, right = np.maximum(rank - neighbours, 0), np.minimum(rank + neighbours, count - 1)
     # Peaks are at least a width apart, and a tight group still has room for more around it.
     local = (right - left) / (times[right] - times[left] + (right - left + _ROOM_WIDTHS) * widths_us.max())

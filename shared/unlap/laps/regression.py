@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from unlap.laps.numerics import SMALL, propagated_variance
+from unlap.laps.numerics import SMALL, plus_diagonal, propagated_variance
 from unlap.laps.tuning import Tuning
 from unlap.model.arrays import Floats, Ints
 from unlap.model.constants import TINY
@@ -55,7 +55,7 @@ class Posterior:
 def mass_direction(weight: Floats, path: Floats) -> Floats:
     """Return, for each ion, the unit vector along which a change of its mass moves its weighted times."""
     along = weight * path
-    return np.asarray(along / np.sqrt((along**2).sum(axis=1, keepdims=True)).clip(TINY))
+    return np.asarray(along / np.maximum(np.sqrt((along**2).sum(axis=1, keepdims=True)), TINY))
 
 
 def without_mass(values: Floats, direction: Floats) -> Floats:
@@ -73,34 +73,37 @@ def solve(problem: Problem, tau: Floats, noise_factor: float, trust: Floats) -> 
     y = without_mass(problem.y * weight, direction)
     widths = tau[problem.group]
     scaled = projected.reshape(y.size, -1) * widths
-    covariance = np.asarray(np.linalg.inv(scaled.T @ scaled + np.eye(widths.size)), np.float64)
+    covariance = np.asarray(np.linalg.inv(plus_diagonal(scaled.T @ scaled, 1)), np.float64)
     theta = widths * (covariance @ (y.ravel() @ scaled))
-    covariance *= np.outer(widths, widths)
+    covariance *= widths[:, None] * widths
     residual = y - projected @ theta
     return Posterior(theta, covariance, tau, noise_factor, trust, weight, direction, projected, residual)
 
 
 def improve(problem: Problem, last: Posterior, tuning: Tuning) -> Posterior:
     """Update the widths, the noise and the outliers' weights from one posterior, and solve again."""
-    determined = 1 - np.diag(last.covariance) / last.tau[problem.group] ** 2
+    determined = 1 - last.covariance.diagonal() / last.tau[problem.group] ** 2
     count, nu = last.tau.size, problem.usual_weight
     squares = np.bincount(problem.group, last.theta**2, count) + nu * problem.usual_tau**2
-    tau = np.sqrt(squares / (np.bincount(problem.group, determined.clip(0), count) + nu))
+    tau = np.sqrt(squares / (np.bincount(problem.group, np.maximum(determined, 0), count) + nu))
     rows = last.projected.reshape(last.residual.size, -1)
     leverage = propagated_variance(rows, last.covariance).reshape(last.residual.shape)
     freedom = (1 - last.direction**2 - leverage) * (last.weight > 0)
     # A downweighted peak's residual is measured against its own stated error, and the fit's error there.
     variance = freedom * (last.trust**2 * freedom + 1 - freedom)
-    z = np.where(freedom > _MIN_FREEDOM, np.abs(last.residual) / np.sqrt(variance.clip(TINY)), 0)
+    z = np.where(freedom > _MIN_FREEDOM, np.abs(last.residual) / np.sqrt(np.maximum(variance, TINY)), 0)
     clipped = np.minimum(z, tuning.outlier_sigmas) ** 2
     noise_factor = last.noise_factor * np.sqrt(((clipped * freedom).sum() + 1) / (freedom.sum() + 1))
     trust = (tuning.outlier_sigmas / np.maximum(z, tuning.outlier_sigmas)) ** _OUTLIER_POWER
-    return solve(problem, tau, float(np.clip(noise_factor, 1, MAX_NOISE_FACTOR)), trust)
+    return solve(problem, tau, min(max(float(noise_factor), 1.0), MAX_NOISE_FACTOR), trust)
 
 
 def leave_one_ion_out(posterior: Posterior) -> tuple[Floats, Floats]:
     """Return each residual's change, and the model's variance, had its ion been left out (Eq. 12)."""
-    hat = (posterior.projected @ posterior.covariance) @ posterior.projected.transpose(0, 2, 1)
+    rows = posterior.projected
+    hat = (rows.reshape(-1, rows.shape[2]) @ posterior.covariance).reshape(rows.shape) @ rows.transpose(
+        0, 2, 1
+    )
     identity = np.eye(hat.shape[1])
     gain = np.linalg.inv(identity - hat * (1 - SMALL)) - identity
     error = 1 / np.where(posterior.weight > 0, posterior.weight, np.inf)

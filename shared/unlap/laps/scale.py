@@ -41,7 +41,7 @@ _TRIAL_STEP_WIDTHS = 0.1  # trials closer than this are one trial
 _MAX_WORK, _MIN_TRIALS = 20_000, 100  # trials times references
 _SHORTLIST = 12  # so many of the best trials are refined
 _FAR_SEEDS = 4  # with no sure ions, so many of a condition's strongest peaks propose far scales
-_MAX_LOG_RATIO = 200  # keeps a likelihood ratio finite
+_MAX_RATIO = 1e87  # keeps a likelihood ratio finite
 _ION = record_type("log_sqrt_mz sigma density")  # a sure ion, and the density of such ions around it
 
 
@@ -63,7 +63,7 @@ class References:
 
     @property
     def has_locks(self) -> bool:
-        return bool((self.kind == LOCK).any())
+        return LOCK in self.kind.tolist()
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -108,7 +108,7 @@ class Pattern:
     failure: str = ""
 
     def locks(self, references: References) -> bool:
-        return self.found and not self.far and bool((self.matched & (references.kind == LOCK)).any())
+        return self.found and not self.far and LOCK in references.kind[self.matched].tolist()
 
     def targets(self, references: References, known: KnownIons) -> Records:
         """Return where to seek the targets. After a failed lock or calibration they are not sought."""
@@ -170,13 +170,17 @@ def _decide(
 
 
 class _Matching(NamedTuple):
-    """The workspace of `_match`. `ion_taken` and `peak_taken` hold the last trial that used each one."""
+    """The workspace of `_match`. `ion_taken` and `peak_taken` hold the last trial that used each one.
+
+    For each trial, `gains` has the log of what the matches add, by kind of reference and by _PRESENCES.
+    """
 
     ions: Records
     free: Bools
     ion_taken: Ints
     peak_taken: Ints
-    log_ratio: Floats
+    matched: Bools
+    gains: Floats
     precision: Floats
     pull: Floats
 
@@ -195,7 +199,16 @@ class _Scorer:
         self.free = ~tables.echoes.is_echo
         self.free[known.peak[known.peak >= 0]] = False
         measured = tables.measured
-        self.relative_width = measured.usual_width_us / float(measured.flights_us.mean())
+        self.relative_width = (
+            measured.usual_width_us * measured.flights_us.size / float(measured.flights_us.sum())
+        )
+        self.order = references.kind.argsort(kind="stable")
+        # Each reference is there with some chance, which those of one kind share.
+        # `log_presence` is the posterior of that chance where no reference shows.
+        absent = np.log(_PRESENCE_PRIORS) + np.bincount(references.kind, minlength=3)[:, None] * np.log1p(
+            -_PRESENCES
+        )
+        self.log_presence = absent - np.logaddexp.reduce(absent, axis=1, keepdims=True)
 
     def trials(self, reach: float, far: bool) -> tuple[Floats, Bools]:
         """Return the offsets that put a reference on an ion or a free peak, and which have any."""
@@ -205,17 +218,16 @@ class _Scorer:
             free = free[:0]
         elif far:
             free = tables.measured.strongest(tables.conditions.size - 1, _FAR_SEEDS, self.free)
-        peaks = tables.peaks[free]
-        counts = (peaks["last_lap"] - peaks["first_lap"] + 1).clip(0, _MAX_WORK)
-        peak, laps = ragged_ranges(peaks["first_lap"], counts)
-        rungs = np.log(peaks["time"][peak].clip(SMALL) / tables.flight.law.path_us(laps))
-        slack = _MATCH_SIGMAS * np.sqrt(peaks["variance"][peak]) / peaks["time"][peak].clip(SMALL)
+        places = [(self.ions["log_sqrt_mz"], _MATCH_SIGMAS * self.ions["sigma"])]
+        if free.size:
+            peaks = tables.peaks.take(free)
+            counts = np.minimum(np.maximum(peaks["last_lap"] - peaks["first_lap"] + 1, 0), _MAX_WORK)
+            (peak, laps), times = ragged_ranges(peaks["first_lap"], counts), np.maximum(peaks["time"], SMALL)
+            rungs = np.log(times[peak] / tables.flight.law.path_us(laps))
+            places.append((rungs, (_MATCH_SIGMAS * np.sqrt(peaks["variance"]) / times)[peak]))
         offsets, reachable = [], np.zeros(logs.size, bool)
-        for values, slacks in (
-            (self.ions["log_sqrt_mz"], _MATCH_SIGMAS * self.ions["sigma"]),
-            (rungs, slack),
-        ):
-            order = np.argsort(values, kind="stable")
+        for values, slacks in places:
+            order = values.argsort(kind="stable")
             values, slacks, widest = values[order], slacks[order], reach + slacks.max(initial=0)
             first, last = np.searchsorted(values, logs - widest), np.searchsorted(values, logs + widest)
             reference, near = ragged_ranges(first, last - first)
@@ -233,65 +245,76 @@ class _Scorer:
         if not trials.size:
             return []
         scatters = _SCATTER_WIDTHS * self.relative_width
-        scores, _, _, matched = self._score(trials, np.full(trials.size, scatters[1]))
-        promising = matched.sum(axis=1) >= min_matches
-        if not (trials := trials[promising][np.argsort(-scores[promising], kind="stable")[:_SHORTLIST]]).size:
+        work = self._match(trials, np.full(trials.size, scatters[1]))
+        promising = work.matched.sum(axis=1) >= min_matches
+        if not (
+            trials := trials[promising][(-self._scores(work)[promising]).argsort(kind="stable")[:_SHORTLIST]]
+        ).size:
             return []
-        trials, scatter = np.repeat(trials, scatters.size), np.tile(scatters, trials.size)
+        kind = np.arange(trials.size * scatters.size) % scatters.size
+        trials, scatter = trials.repeat(scatters.size), scatters[kind]
         for _ in range(2):
-            trials = self._score(trials, scatter)[1]
-        scores, _, sigma, matched = self._score(trials, scatter)
-        scores += np.log(np.sqrt(2 * np.pi) * sigma * np.resize(_SCATTER_PRIORS, trials.size))
+            work = self._match(trials, scatter)
+            trials = trials + work.pull / work.precision
+        work = self._match(trials, scatter)
+        sigma = work.precision**-0.5
+        scores = self._scores(work) + np.log(math.sqrt(2 * math.pi) * sigma * _SCATTER_PRIORS[kind])
         found: list[tuple[float, Pattern]] = []
-        for k in np.argsort(-scores, kind="stable").tolist():
+        rows = list(zip(trials.tolist(), sigma.tolist(), scatter.tolist(), strict=True))
+        order = (-scores).argsort(kind="stable")
+        for k in order[work.matched.sum(axis=1)[order] > 0].tolist():
             # Solutions within a peak's width put the same ions on the same peaks.
-            own = max(_MATCH_SIGMAS * (sigma[k] + scatter[k]), self.relative_width)
-            if matched[k].any() and all(
-                abs(trials[k] - p.offset) > own + _MATCH_SIGMAS * p.sigma for _, p in found
-            ):
-                pattern = Pattern(True, trials.item(k), sigma.item(k), scatter.item(k), matched=matched[k])
-                found.append((float(scores[k]), pattern))
+            offset, error, spread = rows[k]
+            own = max(_MATCH_SIGMAS * (error + spread), self.relative_width)
+            if all(abs(offset - p.offset) > own + _MATCH_SIGMAS * p.sigma for _, p in found):
+                found.append((scores.item(k), Pattern(True, offset, error, spread, matched=work.matched[k])))
         return found
 
-    def _score(self, trials: Floats, scatter: Floats) -> tuple[Floats, Floats, Floats, Bools]:
-        """Return each trial's log likelihood ratio (Eq. 13), refined offset, its error, and its matches."""
+    def _match(self, trials: Floats, scatter: Floats) -> _Matching:
+        """Match the references at each trial. Its pull over its precision then leads to a better offset."""
         references = self.references
-        log_ratio = np.empty((trials.size, references.kind.size))
-        (precision, pull) = np.zeros((2, trials.size))
         work = _Matching(
             self.ions,
             self.free,
-            np.full(self.ions.size, -1),
-            np.full(self.free.size, -1),
-            log_ratio,
-            precision,
-            pull,
+            np.zeros(self.ions.size, np.int64) - 1,
+            np.zeros(self.free.size, np.int64) - 1,
+            np.empty((trials.size, references.kind.size), bool),
+            np.zeros((trials.size, *_PRESENCE_PRIORS.shape)),
+            np.zeros(trials.size) + MAX_OFFSET**-2,
+            np.zeros(trials.size),
         )
-        order = np.argsort(references.kind, kind="stable")
-        _match(self.tables.for_kernels, references.sqrt_mz, order, trials, scatter, work)
-        # Each reference is there with some chance, which those of one kind share.
-        ratio, presences = np.exp(log_ratio.clip(max=_MAX_LOG_RATIO)), _PRESENCES[:, None, None]
-        by_kind = np.log(1 - presences + presences * ratio) @ (references.kind[:, None] == np.arange(3))
-        absent = np.log1p(-_PRESENCES)[:, None] * np.bincount(references.kind, minlength=3)
-        log_priors = np.log(_PRESENCE_PRIORS.T)
-        scores = np.logaddexp.reduce(by_kind + log_priors[:, None], axis=0).sum(axis=1)
-        scores -= np.logaddexp.reduce(absent + log_priors, axis=0).sum()
-        precision += MAX_OFFSET**-2
-        return scores, trials + pull / precision, precision**-0.5, log_ratio > 0
+        _match(
+            self.tables.for_kernels, references.sqrt_mz, references.kind, self.order, trials, scatter, work
+        )
+        return work
+
+    def _scores(self, work: _Matching) -> Floats:
+        """Return each trial's log likelihood ratio (Eq. 13)."""
+        return np.asarray(np.logaddexp.reduce(work.gains + self.log_presence, axis=2).sum(axis=1))
 
 
 @kernel
 def _match(
-    tables: KernelTables, sqrt_mz: Floats, order: Ints, trials: Floats, scatter: Floats, work: _Matching
+    tables: KernelTables,
+    sqrt_mz: Floats,
+    kind: Ints,
+    order: Ints,
+    trials: Floats,
+    scatter: Floats,
+    work: _Matching,
 ) -> None:
     """Give each reference its likelihood ratio at each trial, and sum the matches' precisions and pulls."""
     for t in range(trials.size):
+        stretch = math.exp(trials[t])
         for k in order:
-            expected = sqrt_mz[k] * math.exp(trials[t])
+            expected = sqrt_mz[k] * stretch
             ratio, precision, pull = _match_ion(work, math.log(expected), scatter[t], t)
             if ratio == 0:
                 ratio, precision, pull = _match_peaks(tables, work, expected, scatter[t], t)
-            work.log_ratio[t, k] = math.log(ratio) if ratio > 0 else -np.inf
+            for p in range(_PRESENCES.size if ratio > 0 else 0):
+                odds = _PRESENCES[p] / (1 - _PRESENCES[p])
+                work.gains[t, kind[k], p] += math.log(1 + odds * min(ratio, _MAX_RATIO))
+            work.matched[t, k] = ratio > 1
             if ratio > 1:
                 work.precision[t] += precision
                 work.pull[t] += pull

@@ -33,6 +33,10 @@ HYPOTHESIS = record_type("sqrt_mz variance log_intensity log_variance weight", "
 MATCH = np.dtype([("peak", np.int32), ("lap", np.int32), ("drop", float)])
 TARGET = record_type("sqrt_mz variance")  # where a target is expected on the tables' scale, and how surely
 NO_TARGETS: Records = np.zeros(0, TARGET)
+# An ion that the last search left beyond doubt: two conditions with its peaks there, and the first one's lap.
+SETTLED = record_type("", "first i second j lap")
+NONE_SETTLED: Records = np.zeros(0, SETTLED)
+FIRM_ODDS = 1e3  # no newcomer could win a peak from an ion that holds it at these odds
 
 _MAX_MATCHES = 20_000_000  # 320 MB
 _EXACT = 1e-30  # the variance that stands for none
@@ -40,6 +44,7 @@ _MIN_PRECISION = 1e-6  # less than this is what rounding leaves of a sum whose t
 _MAX_WEIGHT = 1e200  # keeps the odds finite
 _OVERWHELMING = 1e20  # no rival could win a peak from a hypothesis of this weight
 _HOPELESS = 1e-6  # further conditions do not lift a weight from this share of the least that is kept
+_MAX_DROP = 1e-2  # an ion that can do without a peak more easily than this may yet lose it to another
 _ABSENCE_MARGIN = 10  # absences may turn out so much milder once all of an ion's peaks are known
 
 
@@ -52,16 +57,21 @@ class _Sums(NamedTuple):
     log_moment: float
 
 
+_SUMS = record_type(" ".join(_Sums._fields))
+
+
 class _SearchSpace(NamedTuple):
     """The search's workspace. It fills `rows` and `matches`, starting from the peaks marked in `seeds`.
 
     `holders[j]` is a well-supported hypothesis with peak j, and `spent[j]` says that its owner is beyond
-    doubt. `beam` holds the best laps of one peak, and `sums[c]` is condition c's part of _Sums.
+    doubt. `free[j]` is the first seed from j on that no settled ion has. `beam` holds the best laps of one
+    peak, and `sums[c]` is condition c's part of _Sums.
     """
 
     seeds: Bools
     holders: Ints
     spent: Bools
+    free: Ints
     beam: Records
     sums: Records
     rows: Records
@@ -79,20 +89,30 @@ class Hypotheses:
         return Hypotheses(self.rows.take(which), self.matches.take(which, axis=0))
 
 
-def search(tables: PeakTables, targets: Records, shifts_us: Floats, seeds: Bools | None) -> Hypotheses:
+def search(
+    tables: PeakTables,
+    targets: Records,
+    shifts_us: Floats,
+    seeds: Bools | None,
+    settled: Records = NONE_SETTLED,
+    min_share: float = 0.0,
+) -> Hypotheses:
     """Search once for each row of `shifts_us`, which moves each condition's peaks: zeros, or a decoy.
 
-    Unknowns start from two peaks among `seeds`, a mask. With None, only targets are tried.
+    Unknowns start from two peaks among `seeds`, a mask. With None, only targets are tried. The `settled`
+    ions are weighed first, and if one is still firm, its peaks start no other. A peak's lap is passed over
+    if it has less than `min_share` of the best one's score.
     """
     count, peaks = tables.conditions.size, tables.peaks.size
     capacity, limit = 256 + 32 * peaks + targets.size * count * len(shifts_us) // 4, _MAX_MATCHES // count
     mask = np.zeros(peaks, bool) if seeds is None else seeds
-    holders, sums = np.empty(peaks, np.int64), np.empty(count, record_type(" ".join(_Sums._fields)))
+    holders, spent, free = np.empty(peaks, np.int64), np.empty(peaks, bool), np.empty(peaks + 1, np.int64)
+    beam, sums = empty_beam(np.count_nonzero(mask) - 2 * settled.size), np.empty(count, _SUMS)
     while True:
         capacity = min(capacity, limit)
         rows, matches = np.empty(capacity, HYPOTHESIS), np.empty((capacity, count), MATCH)
-        work = _SearchSpace(mask, holders, np.empty(peaks, bool), empty_beam(mask), sums, rows, matches)
-        found = _search(tables.for_kernels, targets, shifts_us, work)
+        work = _SearchSpace(mask, holders, spent, free, beam, sums, rows, matches)
+        found = _search(tables.for_kernels, targets, settled, shifts_us, min_share, work)
         if found < capacity:
             return Hypotheses(rows[:found], matches[:found])
         if capacity == limit:
@@ -104,22 +124,54 @@ def search(tables: PeakTables, targets: Records, shifts_us: Floats, seeds: Bools
 
 
 @kernel
-def _search(tables: KernelTables, targets: Records, shifts: Floats, work: _SearchSpace) -> int:
+def _search(
+    tables: KernelTables,
+    targets: Records,
+    settled: Records,
+    shifts: Floats,
+    min_share: float,
+    work: _SearchSpace,
+) -> int:
     """Run the searches, and return how many rows were filled: all of them if they ran out."""
-    found, count = int64(0), tables.conditions.size
+    found, count, peaks = int64(0), tables.conditions.size, tables.peaks.size
+    free, beam = work.free, work.beam
     for replicate in range(shifts.shape[0]):
         start, shift = found, shifts[replicate]
-        for j in range(work.holders.size):
+        for j in range(peaks):
             work.holders[j], work.spent[j] = -1, False
+        found = _from_settled(tables, settled, shift, work, found)
+        free[peaks] = peaks
+        for j in range(peaks - 1, -1, -1):
+            free[j] = j if work.seeds[j] and not work.spent[j] else free[j + 1]
         for c in range(count):
             found = _from_targets(tables, targets, shift, c, work, found)
             for i in range(tables.conditions[c].start, tables.conditions[c].stop):
-                if work.seeds[i] and not work.spent[i] and c < count - 1:
-                    for k in range(fill_beam(tables, shift, c, i, work.seeds, work.beam)):
-                        seed = seed_on_lap(tables, shift, c, i, work.beam[k].lap)
-                        found = _from_seed(tables, shift, seed, work, found)
+                if free[i] == i and not work.spent[i] and free[tables.conditions[c].stop] < peaks:
+                    size, best = fill_beam(tables, shift, c, i, free, beam), 0.0
+                    for k in range(size):
+                        best = max(best, beam[k].score)
+                    for k in range(size):
+                        if beam[k].score >= min_share * best:
+                            seed = seed_on_lap(tables, shift, c, i, beam[k].lap)
+                            found = _from_seed(tables, shift, seed, work, found)
         for h in range(start, found):
             work.rows[h].replicate = replicate
+    return found
+
+
+@kernel
+def _from_settled(
+    tables: KernelTables, settled: Records, shift: Floats, work: _SearchSpace, found: int
+) -> int:
+    """Add a hypothesis for each settled ion that still fits, and mark the peaks of the firm ones as spent."""
+    for k in range(min(settled.size, work.rows.size - found)):
+        ion, row, match = settled[k], work.rows[found], work.matches[found]
+        row.sqrt_mz, row.target = seed_on_lap(tables, shift, ion.first, ion.i, ion.lap).sqrt_mz, -1
+        if row.sqrt_mz and _weigh(tables, shift, work, found, (ion.first, ion.i, ion.second, ion.j)):
+            for c in range(match.size if row.weight > FIRM_ODDS else 0):
+                if match[c].peak >= 0 and match[c].drop < _MAX_DROP:
+                    work.spent[match[c].peak] = True
+            found += 1
     return found
 
 
@@ -147,16 +199,16 @@ def _from_seed(tables: KernelTables, shift: Floats, seed: Seed, work: _SearchSpa
     """Add a hypothesis for each peak of a later condition that the seed's m/z meets."""
     first, i, holders, rows, matches = seed.condition, seed.peak, work.holders, work.rows, work.matches
     for second in range(first + 1, min(first + 1 + NEAR_CONDITIONS, tables.conditions.size)):
-        place = place_in(tables, shift, seed, second)
+        place = place_in(tables, shift, seed, second, work.free)
         j = place.first
         while j < tables.conditions[second].stop and tables.peaks[j].time < place.until and found < rows.size:
             held = holders[i] >= 0 and holders[i] == holders[j] and matches[holders[i], first].lap == seed.lap
-            if work.seeds[j] and not held and pair_ratio(tables, seed, place, j) > 0:
+            if not held and pair_ratio(tables, seed, place, j) > 0:
                 rows[found].sqrt_mz, rows[found].target = seed.sqrt_mz, -1
                 if _weigh(tables, shift, work, found, (first, i, second, j)):
                     _hold(work, found)
                     found += 1
-            j += 1
+            j = work.free[j + 1]
     return found
 
 
@@ -203,7 +255,7 @@ def _weigh(
         )
         if c < 0 or (step >= 0 and (c - first) * (c - second) == 0):
             continue
-        result = likelihood(tables, c, shift[c], _estimate(start, sums), only)
+        result = likelihood(tables, c, shift[c], _estimate(start, sums), only, only >= 0)
         if result.peak >= 0 and (step < 0 or result.matched > result.unobserved):
             match[c].peak, match[c].lap, peak = result.peak, result.lap, tables.peaks[result.peak]
             weight = min(weight * result.matched, _MAX_WEIGHT)
@@ -225,7 +277,8 @@ def _weigh(
     for c in range(match.size):  # now that all is known: each absence anew, and each peak given the others
         k = int64(match[c].peak)
         rest = _add(sums, work.sums[c], -1.0) if k >= 0 else sums
-        result = likelihood(tables, c, shift[c], _estimate(start, rest), k)
+        # A literal False would compile `likelihood` a second time.
+        result = likelihood(tables, c, shift[c], _estimate(start, rest), k, np.bool_(False))  # type: ignore[arg-type]
         match[c].drop = result.unobserved / (max(result.matched, result.unobserved) if k >= 0 else 1.0)
         weight *= 1.0 if k >= 0 else result.unobserved
     row.weight = weight

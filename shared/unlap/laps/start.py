@@ -86,7 +86,8 @@ def _first_beliefs(tables: PeakTables, references: References, fit: DepartureFit
         return beliefs
     found = beliefs.hypotheses[beliefs.ions_above(tables.tuning.sure)]
     known = KnownIons(found.rows["sqrt_mz"], found.rows["variance"], found.matches["peak"])
-    return search_beliefs(tables, find_pattern(tables, references, known, fit).targets(references, known))
+    targets = find_pattern(tables, references, known, fit).targets(references, known)
+    return search_beliefs(tables, targets, earlier=beliefs) if targets.size else beliefs
 
 
 def _other_starts(tables: PeakTables, references: References, crowded: bool) -> Iterator[_Start]:

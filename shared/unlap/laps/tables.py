@@ -19,7 +19,7 @@ from unlap.laps.numerics import SMALL, record_type
 from unlap.laps.peak_list import PeakList
 from unlap.laps.tuning import Tuning
 from unlap.laps.window import FREE_ROW, PHASES, lost_chance
-from unlap.model.arrays import Floats, Ints, Records
+from unlap.model.arrays import Floats, Ints, Records, kernel
 
 MAX_KNOWN = 4  # so many known ions are noted under one peak
 # A peak's `held_` columns are those of HeldOut, and `known` counts the known ions under it.
@@ -29,8 +29,10 @@ PEAK = record_type(
 )
 KNOWN = record_type("sqrt_mz time variance amount")  # a known ion under a peak, with its intensity
 # A condition's record `opens` and `closes` at these times, and its peaks run from `start` up to `stop`.
+# `worst_variance` is that of its least precise peak.
 CONDITION = record_type(
-    "eject opens closes log_limit variance miss_rate reach index_start index_pace", "start stop lapped"
+    "eject opens closes log_limit variance worst_variance miss_rate reach index_start index_pace",
+    "start stop lapped",
 )
 LAP = record_type("delta variance")  # the extra path of a lap count
 PHASE = record_type("shows clean lost shift variance")  # the chances of any, a clean and no peak; the edge
@@ -39,7 +41,7 @@ MODEL = record_type("a b exit sqrt_low sqrt_high log_range loss_per_lap ions une
 DEFECT_BINS = 50  # the prior of an unknown has a factor for each of so many parts of a mass unit
 MIN_SHOWS = 0.01  # a lap on which an ion shows less often than this is not searched
 _REACH_WIDTHS, _REACH_SIGMAS = 2.5, 12.0  # no peak further away can hide an ion or be its own
-_INDEX_SLOTS_PER_PEAK = 4  # so that a look-up seldom has to step past a peak
+_INDEX_SLOTS_PER_PEAK = 8  # so that a look-up seldom has to step past a peak
 
 
 class KernelTables(NamedTuple):
@@ -79,11 +81,12 @@ class PeakTables:
         sigmas_us = [timing_sigma_us(item.condition, item.peaks, analyzer) for item in self.cycle]
         self.measured = measured = PeakList.of(self.cycle, sigmas_us, analyzer, tuning)
         self.echoes: EchoMarks = find_echoes(measured, analyzer, tuning)
-        count, sizes = len(self.cycle), np.diff(measured.bounds)
-        self.peaks: Records = np.zeros(sizes.sum(), PEAK)
+        self.ion_peaks = int(np.count_nonzero(~self.echoes.is_echo))  # the peaks that are no echoes
+        count, sizes = len(self.cycle), measured.bounds[1:] - measured.bounds[:-1]
+        self.peaks: Records = np.zeros(measured.tof_us.size, PEAK)
         self.peaks["width"], self.peaks["density"] = measured.width_us, measured.density
         self.peaks["echo_density"] = self.echoes.density
-        self.known: Records = np.zeros((sizes.sum(), MAX_KNOWN), KNOWN)
+        self.known: Records = np.zeros((self.peaks.size, MAX_KNOWN), KNOWN)
         self.conditions: Records = np.zeros(count, CONDITION)
         self.conditions["start"], self.conditions["stop"] = measured.bounds[:-1], measured.bounds[1:]
         self.conditions["lapped"] = (measured.ejects_us > 0) & (analyzer.b_us > 0)
@@ -102,24 +105,8 @@ class PeakTables:
         parts = (self.peaks, self.known, self.conditions, self.index, self.laps, self.phases, self.defects)
         return KernelTables(*parts, self.model, _as_record(self.tuning))
 
-    @property
-    def ion_peaks(self) -> int:
-        """The number of peaks that are not echoes."""
-        return int(self.peaks.size - self.echoes.is_echo.sum())
-
     def span(self, c: int) -> slice:
         return slice(self.measured.bounds[c], self.measured.bounds[c + 1])
-
-    def neighbours(self, time: Floats) -> tuple[Ints, Ints, Ints]:
-        """For times with a column for each condition, return the peak before, after and nearest, or -1."""
-        after = np.empty(time.shape, np.int64)
-        for c in range(time.shape[1]):
-            after[:, c] = np.searchsorted(self.peaks["time"][self.span(c)], time[:, c])
-        after += self.conditions["start"]
-        before = np.where(after > self.conditions["start"], after - 1, -1)
-        after[after == self.conditions["stop"]] = -1
-        times = np.append(self.peaks["time"], np.inf)
-        return before, after, np.where(np.abs(time - times[before]) <= times[after] - time, before, after)
 
     def restart(self, flight: FlightModel) -> None:
         """Forget all that was learnt of the sample, and take this model of the flights."""
@@ -140,9 +127,7 @@ class PeakTables:
     def set_flights(self, flight: FlightModel) -> None:
         self.flight, law, measured, peaks = flight, flight.law, self.measured, self.peaks
         self.model["a"], self.model["b"], self.model["exit"] = law.a_us, law.b_us, law.exit_fraction
-        times = self.time_of(self.echoes.tof_us - flight.peak_delay_us, measured.condition)
-        for c in range(self.conditions.size):  # a correction must not change the order of two peaks
-            peaks["time"][self.span(c)] = np.maximum.accumulate(times[self.span(c)])
+        peaks["time"] = self.time_of(self.echoes.tof_us - flight.peak_delay_us, measured.condition)
         peaks["variance"] = self.echoes.variance * flight.noise_factor**2
         peaks["held_lap"], held = -1, flight.held_out
         peaks["held_lap"][held.peak], peaks["held_shift"][held.peak] = held.lap, held.shift_us
@@ -154,9 +139,8 @@ class PeakTables:
         self.conditions["eject"] = self.time_of(measured.ejects_us, every)
         self.conditions["opens"], self.conditions["closes"] = self.time_of(measured.windows_us.T, every)
         self.conditions["variance"] = flight.condition_variance
+        _index_peaks(peaks, self.conditions, measured.usual_sigmas_us, self.index)
         self._set_ladders(flight)
-        for c in every.tolist():
-            self._index_condition(c)
 
     def time_of(self, tof_us: Floats, condition: Ints) -> Floats:
         """Turn measured times into the tables' times. A pick-up's stand for periods, and hold no real t0."""
@@ -171,7 +155,8 @@ class PeakTables:
         phases["shows"], phases["clean"], phases["lost"] = shows, window.clean, lost_chance(shows)
         phases["shift"] = flight.edge_us
         dead_variance = (self.tuning.dead_shift_widths * self.measured.usual_width_us) ** 2
-        phases["variance"] = flight.edge_variance + window.disturbed / shows.clip(SMALL) * dead_variance
+        disturbed = window.disturbed / np.maximum(shows, SMALL)
+        phases["variance"] = flight.edge_variance + disturbed * dead_variance
 
     def _set_ladders(self, flight: FlightModel) -> None:
         """List the laps that each peak can have flown. Under the file's own law, the assigner has done so."""
@@ -182,22 +167,31 @@ class PeakTables:
         first, last = PHASES[flight.window.clean + flight.window.disturbed > MIN_SHOWS][[0, -1]]
         exit_fraction, mz_range = flight.law.exit_fraction + first, search_range(self.analyzer)
         law = replace(flight.law, t0_us=0, exit_fraction=exit_fraction, dead_fraction=last - first - 1)
-        for c, row in enumerate(self.conditions):
-            peaks = self.peaks[self.span(c)]
-            eject = row["eject"] if row["lapped"] else 0.0
-            peaks["first_lap"], peaks["last_lap"] = law.lap_range(peaks["time"], eject, mz_range)
+        lapped = self.conditions["lapped"][self.measured.condition] > 0
+        ejects, times = self.conditions["eject"][self.measured.condition] * lapped, self.peaks["time"]
+        for part in (lapped, ~lapped) if not lapped.all() else (slice(None),):
+            ladders = law.lap_range(times[part], ejects[part], mz_range)
+            self.peaks["first_lap"][part], self.peaks["last_lap"][part] = ladders
 
-    def _index_condition(self, c: int) -> None:
-        row, peaks = self.conditions[c], self.peaks[self.span(c)]
-        if not peaks.size:
-            self.index[c] = row["stop"]
-            return
-        times, width = peaks["time"], float(peaks["width"].max())
-        row["reach"] = max(_REACH_WIDTHS * width, _REACH_SIGMAS * self.measured.usual_sigmas_us[c])
-        row["index_start"] = times[0]
-        row["index_pace"] = (self.index.shape[1] - 1) / (times[-1] - times[0] + width)
-        starts = times[0] + np.arange(self.index.shape[1]) / row["index_pace"]
-        self.index[c] = row["start"] + np.searchsorted(times, starts)
+
+@kernel
+def _index_peaks(peaks: Records, conditions: Records, usual_sigmas: Floats, index: Records) -> None:
+    """Fill each condition's index, and its columns that describe the peaks as a whole."""
+    for c in range(conditions.size):
+        row, width, worst = conditions[c], 0.0, 0.0
+        for j in range(row.start, row.stop):
+            if j > row.start:  # a correction must not change the order of two peaks
+                peaks[j].time = max(peaks[j].time, peaks[j - 1].time)
+            width, worst = max(width, peaks[j].width), max(worst, peaks[j].variance)
+        if row.start < row.stop:
+            row.reach, row.worst_variance = max(_REACH_WIDTHS * width, _REACH_SIGMAS * usual_sigmas[c]), worst
+            row.index_start = peaks[row.start].time
+            row.index_pace = (index.shape[1] - 1) / (peaks[row.stop - 1].time - row.index_start + width)
+        j = row.start
+        for slot in range(index.shape[1]):
+            while j < row.stop and (peaks[j].time - row.index_start) * row.index_pace < slot:
+                j += 1
+            index[c, slot] = j
 
 
 @lru_cache(maxsize=4)

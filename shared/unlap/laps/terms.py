@@ -6,11 +6,13 @@ errors of the masses, and reported as a Departure if it has a TermReport.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from unlap.laps.flight_model import edge_shapes
+from unlap.laps.numerics import at_peaks
 from unlap.laps.tables import PeakTables
 from unlap.laps.window import Window, phase_rows
 from unlap.model.arrays import Floats, Ints
@@ -30,7 +32,7 @@ for all. "path" (us per sqrt(m/z)) gets the lap count. "phase" (us) gets the row
 """
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Basis:
     """What the terms' shapes depend on in one fit: the window, and the `conditions` and `laps` with peaks.
 
@@ -43,7 +45,7 @@ class Basis:
     knots: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     waves: tuple[float, ...] = ()
 
-    @property
+    @cached_property
     def terms(self) -> tuple["Term", ...]:
         return (*TERMS, *map(_wave, self.waves))
 
@@ -95,7 +97,8 @@ def _wave(omega: float) -> Term:
     def shapes(tables: PeakTables, basis: Basis, lap: Ints) -> Floats:
         n = lap[..., None]
         pair = np.concatenate((np.cos(omega * n), np.sin(omega * n)), axis=-1) * (n > 0)
-        centred = (n - basis.laps.mean()) / max(np.ptp(basis.laps), 1) if basis.laps.size else 0 * n
+        laps = basis.laps  # they are in order
+        centred = (n - laps.sum() / laps.size) / max(laps[-1] - laps[0], 1) if laps.size else 0 * n
         return np.concatenate((pair, pair * centred), axis=-1)
 
     return Term("path", shapes, lambda tables: tables.tuning.path_ns * 1e-3)
@@ -140,7 +143,7 @@ A = Term(
 )
 SPACE_CHARGE = Term(
     "peak",
-    shapes=lambda tables, basis, peak: np.append(tables.measured.charge, 0)[peak, None],
+    shapes=lambda tables, basis, peak: at_peaks(tables.measured.charge, peak, 0)[..., None],
     usual=lambda tables: tables.tuning.space_charge_widths * tables.measured.usual_width_us,
     report=TermReport(
         "space charge",
@@ -162,13 +165,13 @@ LAP_PATH = Term(
 SMOOTH_PATH = Term(
     "path",
     shapes=lambda tables, basis, lap: (
-        (1 - np.abs(lap[..., None] - basis.knots) / KNOT_LAPS).clip(0) * (lap[..., None] > 0)
+        np.maximum(KNOT_LAPS - np.abs(lap[..., None] - basis.knots), 0) * ((lap[..., None] > 0) / KNOT_LAPS)
     ),
     usual=LAP_PATH.usual,
 )
 SOFT_EDGE = Term(
     "phase",
-    shapes=lambda tables, basis, row: np.pad(edge_shapes(basis.window), ((0, 1), (0, 0)))[row],
+    shapes=lambda tables, basis, row: edge_shapes(basis.window).take(row, axis=0),
     usual=lambda tables: tables.tuning.edge_widths * tables.measured.usual_width_us,
     report=TermReport(
         "edge",

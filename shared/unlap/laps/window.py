@@ -4,6 +4,7 @@ Phases here are those of the instrument file. The real switch may lie elsewhere,
 over a grid of exit fractions, dead fractions and shares of ions that survive the switching field.
 """
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -45,13 +46,17 @@ class Window:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Grid:
-    """The possible windows, each with its chances of a peak by phase, and their logarithms."""
+    """The possible windows. Each has four `edges`, as rows of PHASES, which part three spans.
+
+    In these an ion meets the switching field, comes out clean, and comes out a lap late. `shows` is the
+    chance of a peak in each span, and the logarithms say what a peak there, or a miss in the first, adds.
+    """
 
     exit_error: Floats
     dead_fraction: Floats
     dead_prior: Floats
-    clean: Floats
-    disturbed: Floats
+    edges: Ints
+    shows: Floats
     log_seen: Floats
     log_missed: Floats
 
@@ -74,43 +79,62 @@ def learn_window(dead_fraction: float, exit_sigma: float, trusted: bool, seen: I
     `trusted` says that the analyzer follows its file in all else, so that it probably does here too.
     """
     grid = _grid(dead_fraction)
-    narrow = np.exp(-0.5 * (grid.exit_error / _TRUE_FILE_SIGMA) ** 2)
-    wide = (1 + (grid.exit_error / exit_sigma) ** 2 / 4) ** -2.5  # Student's t with 4 degrees of freedom
-    share = _WRONG_FILE_CHANCE if trusted else 1 - _WRONG_FILE_CHANCE
-    log_p = np.log(grid.dead_prior * ((1 - share) * narrow / narrow.sum() + share * wide / wide.sum()))
-    for table, rows in ((grid.log_seen, seen), (grid.log_missed, missed)):
-        counts = np.bincount(rows, minlength=FREE_ROW + 1)[:FREE_ROW]
-        log_p += counts[counts > 0] @ table[counts > 0]
+    seen_before = np.bincount(seen + 1, minlength=FREE_ROW + 1).cumsum()[grid.edges]
+    by_phase = np.bincount(
+        missed[missed < FREE_ROW] % ROWS_PER_LAP, minlength=ROWS_PER_LAP
+    )  # a miss has no lap
+    missed_before = np.concatenate(([0], by_phase, by_phase, by_phase)).cumsum()[grid.edges[:2]]
+    log_p = (
+        _log_prior(dead_fraction, exit_sigma, trusted)
+        + (missed_before[1] - missed_before[0]) * grid.log_missed
+    )
+    log_p += ((seen_before[1:] - seen_before[:-1]) * grid.log_seen).sum(axis=0)
     p = np.exp(log_p - log_p.max())
     p /= p.sum()
     exit_error, dead = float(p @ grid.exit_error), float(p @ grid.dead_fraction)
-    kept = np.flatnonzero(p > _NEGLIGIBLE * p.max())
+    kept = (p > _NEGLIGIBLE * p.max()).nonzero()[0]
+    edges, shows = grid.edges[:, kept], grid.shows[:, kept] * (p[kept] / p[kept].sum())
     return Window(
-        p[kept] @ grid.clean[kept] / p[kept].sum(),
-        p[kept] @ grid.disturbed[kept] / p[kept].sum(),
+        _sum_of_spans(edges[1], edges[2], shows[1]),
+        _sum_of_spans(edges[::2].ravel(), edges[1::2].ravel(), shows[::2].ravel()),
         exit_error,
-        float(np.sqrt(p @ (grid.exit_error - exit_error) ** 2 + np.diff(_EXIT_ERRORS)[0] ** 2 / 12)),
+        math.sqrt(p @ (grid.exit_error - exit_error) ** 2 + (_EXIT_ERRORS[1] - _EXIT_ERRORS[0]) ** 2 / 12),
         dead,
-        float(np.sqrt(p @ (grid.dead_fraction - dead) ** 2 + np.diff(_DEAD_ERRORS)[0] ** 2 / 12)),
+        math.sqrt(p @ (grid.dead_fraction - dead) ** 2 + (_DEAD_ERRORS[1] - _DEAD_ERRORS[0]) ** 2 / 12),
+    )
+
+
+def _sum_of_spans(first: Ints, end: Ints, heights: Floats) -> Floats:
+    """Return, for each row of PHASES, the sum of the heights of the spans that hold it."""
+    steps = np.bincount(first, heights, FREE_ROW + 1) - np.bincount(end, heights, FREE_ROW + 1)
+    sums: Floats = steps[:FREE_ROW].cumsum()
+    return np.abs(sums.round(12))  # the arithmetic leaves a trace where the spans have ended
+
+
+@lru_cache(maxsize=16)
+def _log_prior(dead_fraction: float, exit_sigma: float, trusted: bool) -> Floats:
+    grid = _grid(dead_fraction)
+    narrow = np.exp(-0.5 * (grid.exit_error / _TRUE_FILE_SIGMA) ** 2)
+    wide = (1 + (grid.exit_error / exit_sigma) ** 2 / 4) ** -2.5  # Student's t with 4 degrees of freedom
+    share = _WRONG_FILE_CHANCE if trusted else 1 - _WRONG_FILE_CHANCE
+    return np.asarray(
+        np.log(grid.dead_prior * ((1 - share) * narrow / narrow.sum() + share * wide / wide.sum()))
     )
 
 
 def lost_chance(shows: Floats) -> Floats:
     """Return, for each phase, the chance that the ion shows neither on that lap nor on a neighbouring one."""
-    by_lap = shows.reshape(*shows.shape[:-1], 3, ROWS_PER_LAP)
-    return np.tile((1 - by_lap.sum(axis=-2)).clip(0), 3)
+    lost = np.maximum(1 - shows.reshape(3, ROWS_PER_LAP).sum(axis=0), 0)
+    return np.concatenate((lost, lost, lost))
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=16)
 def _grid(dead_fraction: float) -> _Grid:
     axes = np.meshgrid(_EXIT_ERRORS, np.arange(_DEAD_ERRORS.size), _SURVIVALS)
     exits, errors, survivals = (axis.ravel() for axis in axes)
     dead = (dead_fraction + _DEAD_ERRORS[errors]).clip(0, 1)
-    phase, end = PHASES - exits[:, None], dead[:, None]
-    clean = ((phase >= end) & (phase < 1)).astype(float)
-    disturbed = ((phase >= 0) & (phase < end)) * survivals[:, None]
-    disturbed += ((phase >= 1) & (phase < 1 + end)) * _SLIP_CHANCE
-    shows = clean + disturbed
-    log_seen = np.log(np.maximum(shows, _MISTAKE_CHANCE**2)).T.copy()
-    log_missed = np.log(np.maximum(lost_chance(shows), _MISTAKE_CHANCE)).T.copy()
-    return _Grid(exits, dead, _DEAD_PRIOR[errors], clean, disturbed, log_seen, log_missed)
+    edges = np.searchsorted(PHASES, [exits, exits + dead, exits + 1, exits + 1 + dead])
+    shows = np.array([survivals, np.ones(exits.size), np.full(exits.size, _SLIP_CHANCE)])
+    log_seen = np.log(shows / _MISTAKE_CHANCE**2)
+    log_missed = np.log((1 - survivals - _SLIP_CHANCE) / _MISTAKE_CHANCE)
+    return _Grid(exits, dead, _DEAD_PRIOR[errors], edges, shows, log_seen, log_missed)

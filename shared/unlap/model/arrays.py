@@ -29,6 +29,11 @@ def kernel(function: _Function, **options: Any) -> _Function:
     return cast(_Function, Kernel(function, options))
 
 
+def inline_kernel(function: _Function) -> _Function:
+    """Compile a kernel into each caller. This suits a short one with many arrays, which are slow to pass."""
+    return kernel(function, forceinline=True)
+
+
 def summing_kernel(function: _Function) -> _Function:
     """Compile a kernel that may reorder its arithmetic, which lets sums run on vectors."""
     return kernel(function, fastmath={"reassoc", "contract", "nsz", "arcp"})

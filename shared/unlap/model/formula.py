@@ -84,6 +84,11 @@ def ion_mz(formula: str) -> float:
     >>> round(unlap.ion_mz("CO2+"), 5)
     43.98928
     """
+    return _mz_of(formula)
+
+
+@lru_cache(maxsize=4096)
+def _mz_of(formula: str) -> float:
     return parse_formula(formula).mz
 
 

@@ -79,9 +79,9 @@ class FlightLaw:
 
     def lap(self, mz: ArrayLike, eject_us: ArrayLike) -> Ints:
         """Return the laps that an ion flies: max(0, ceil((eject - t0) / period + exit_fraction - a / b))."""
-        sqrt_mz, eject = np.broadcast_arrays(_sqrt(mz), _floats(eject_us))
+        sqrt_mz, eject = _sqrt(mz), _floats(eject_us)
         if self.b_us == 0:
-            return np.zeros(sqrt_mz.shape, np.int64)[()]
+            return np.zeros(np.broadcast(sqrt_mz, eject).shape, np.int64)[()]
         laps = np.ceil(
             laps_at_ejection(self.a_us, self.b_us, self.exit_fraction, eject - self.t0_us, sqrt_mz)
         )
@@ -104,18 +104,18 @@ class FlightLaw:
         return (phase < self.dead_fraction + margin) | ((phase >= 1 - margin) & (phase < 1))
 
     def lap_range(
-        self, tof_us: ArrayLike, eject_us: float, mz_range: tuple[float, float] = (1.0, np.inf)
+        self, tof_us: ArrayLike, eject_us: float | Floats, mz_range: tuple[float, float] = (1.0, np.inf)
     ) -> tuple[Ints, Ints]:
         """Return the fewest and the most laps that a peak can have flown. If none fits, the first is larger.
 
         The phase may run from just under 0 to past 1 by the dead zone, since an ion that meets the
-        switching field can come out a lap off.
+        switching field can come out a lap off. An array of ejection times may not mix zeros with others.
         """
         tof = _floats(tof_us)
         flight_us = np.maximum(tof - self.t0_us, 0)
         shortest, longest = flight_us / np.sqrt(mz_range[1]), flight_us / np.sqrt(mz_range[0])
         straight = (shortest <= self.a_us) & (self.a_us <= longest) & (flight_us > 0)
-        if self.b_us == 0 or eject_us == 0:
+        if self.b_us == 0 or not np.count_nonzero(eject_us):
             return np.zeros(tof.shape, np.int64), straight.astype(np.int64) - 1
         # phase + exit_fraction = share * (a / b + lap), so each bound on the phase is a bound on the lap.
         share = np.maximum((tof - eject_us) / np.maximum(flight_us, _TINY), _TINY)

@@ -33,6 +33,19 @@ def test_the_narrowest_beam_finds_what_the_full_search_finds(monkeypatch, intens
     assert narrow.false <= 9  # 1% of 600, and its scatter
 
 
+@pytest.mark.parametrize(
+    "ejects_us", [EJECTS_US, (220.0, 290.0, 360.0, 430.0)], ids=["uneven", "with aliases"]
+)
+def test_settling_ions_validates_what_searching_every_peak_in_every_round_does(monkeypatch, ejects_us):
+    sample = random_sample(np.random.default_rng(5), SECTOR, ejects_us, 120, scatter=0.3, spurious=0.2)
+    quick = tally(sample, SECTOR)
+    monkeypatch.setattr(belief_propagation, "_FIRST_MIN_SHARE", 0.0)
+    monkeypatch.setattr(belief_propagation, "_MAX_ALIAS_CHANCE", 0.0)
+    full = tally(sample, SECTOR)
+    assert quick.found >= full.found - 1 > 70
+    assert quick.false <= full.false + 1
+
+
 def test_ions_that_come_and_go_among_64_conditions_are_found():
     rng = np.random.default_rng(1)
     ejects_us = np.sort(rng.uniform(220, 430, 64)).round(2)
