@@ -11,9 +11,9 @@ from drawn_spectra import APEX, FORMS, bins, draw
 from measure import report, seconds
 
 
-def spectrum(size: int, count: int) -> tuple[unlap.Spectrum, np.ndarray]:
+def spectrum(size: int, count: int, seed: int = 1) -> tuple[unlap.Spectrum, np.ndarray]:
     """Drawn ion by ion: 10 ns peaks of 100 to 100,000 ions, a tenth of them in a 15 ns tail."""
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(seed)
     centres = (np.arange(count) + rng.uniform(0.3, 0.7, count)) * size / count
     times = np.repeat(centres, (10 ** rng.uniform(2, 5, count)).astype(int))
     times += rng.normal(0, 10 / 2.355, times.size) + rng.exponential(15, times.size) * (
