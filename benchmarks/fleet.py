@@ -26,6 +26,7 @@ import baseline_release
 import unlap
 from measure import report, seconds
 from rig import WORKERS, Server, Services, free_port, wait_for
+from unlap.live.bus.client import Bus
 from unlap.live.bus.frames import unpack
 from unlap.live.bus.keys import FIELD, Stream, entry_order, key
 from unlap.live.bus.scripts import add
@@ -76,9 +77,9 @@ class System(ExitStack):
         )
 
     def publisher(self, name: str) -> Publisher:
-        return self.enter_context(
-            Publisher(self.bus, soil()[0].model_copy(update={"name": name}), self.stop, "live")
-        )
+        bus = self.enter_context(closing(Bus.connect(self.server.url)))
+        instrument = soil()[0].model_copy(update={"name": name})
+        return self.enter_context(Publisher(bus, instrument, self.stop, "live"))
 
     def usage(self) -> dict[str, float]:
         """Return each process's processor seconds so far."""
