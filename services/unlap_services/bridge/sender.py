@@ -30,7 +30,7 @@ _PARCEL_BYTES = 2**18  # of the cycles that go in one exchange. Any server takes
 _SURROUNDINGS_S = 5.0  # between questions about the server's memory and its instruments
 _MAX_EVENTS, _MAX_VERDICTS = 100, 2000  # waiting frames, above which no more losses or cycles are sent
 _MAX_TRIES = 3  # of a cycle that keeps vanishing
-_IDLE_S, _FULL_S = 1.5, 0.05  # the waits with nothing to send, and with no room on the bus
+_IDLE_S, _FULL_S = 1.5, 0.05  # the waits with nothing to send, and at first with no room on the bus
 
 log = logging.getLogger("unlap")
 
@@ -39,6 +39,7 @@ class Sender:
     def __init__(self, bus: Bus, instrument: str, spool: Spool) -> None:
         self._bus, self._instrument, self._spool = bus, instrument, spool
         self._told: set[Loss] = set()
+        self._full_s = _FULL_S  # grows while nothing can be sent, or many bridges would keep a full bus busy
         self._known: tuple[object, Server, int] | None = None
         self._away, self._behind = Outage(), Outage("cycles wait until there is room")
 
@@ -54,8 +55,9 @@ class Sender:
             with self._spool.changed:
                 self._spool.changed.wait_for(
                     lambda go=flowing: done.is_set() or (go and len(self._spool)),  # type: ignore[misc]
-                    _IDLE_S if flowing else _FULL_S,
+                    _IDLE_S if flowing else self._full_s,
                 )
+            self._full_s = _FULL_S if flowing else min(2 * self._full_s, _IDLE_S)
 
     def send_some(self) -> bool:
         """Send a batch and collect the receipts. Return False if the bus has no room."""
@@ -165,6 +167,7 @@ class Sender:
         except FrameError as error:  # only a cycle that stands alone can be too large
             self._spool.give_up(entries[0], str(error))
             return
+        self._full_s = _FULL_S
         for entry in entries:
             self._spool.mark_sent(entry)
             heartbeat_figures.count(entry.sent_at - entry.taken_at)
