@@ -88,6 +88,7 @@ class Site:
     def problems(self) -> list[str]:
         self.await_all()
         wait_for(lambda: not any(each.spool.sent(1) for each in self.publishers.values()), "the receipts")
+        self.bus.client.look()  # this idle connection may not have heard of the failover yet
         cycles = self.services.cycles()
         runs = [list(run) for _, run in itertools.groupby(cycles, lambda cycle: cycle[0])]
         found = self.lab.faults([(1, *cycle[1:]) for cycle in runs[0]])
