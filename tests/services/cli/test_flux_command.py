@@ -89,6 +89,8 @@ def test_a_table_as_people_keep_it_gives_the_same(flux, text):
         (RISE.replace("430.1", "high"), CHAMBER, "line 3: CO2 (ppm) is 'high'"),
         (RISE.replace("a,60", "a,"), CHAMBER, "line 3: the time is empty"),
         (RISE.replace(")\na,0,400", "),temperature_k\na,0,400,20"), CHAMBER, "line 2: temperature_k is no"),
+        (RISE.replace(")\na,0,400", "),temperature_c\na,0,400,293"), CHAMBER, "line 2: temperature_c is no"),
+        (RISE, (*CHAMBER, "--temperature-c", 293.15), "the temperature that was given"),
     ],
 )
 def test_bad_input_is_named(flux, text, options, message):

@@ -20,7 +20,7 @@ ZERO_CELSIUS_K = 273.15
 
 # What each column is called in messages, and the range that it may have in the unit of its key.
 AIR_RANGES = {
-    "temperature_k": ("temperature", 150.0, 1500.0),
+    "temperature_k": ("temperature", 150.0, 473.15),  # any air in kelvin, read as Celsius, is hotter
     "pressure_pa": ("pressure", 2000.0, 1e6),
     "volume_l": ("volume", 1e-6, 1e9),
     "area_m2": ("area", 1e-8, 1e6),
