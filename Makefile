@@ -56,9 +56,11 @@ docs-renew: install
 	$(BIN)/python docs/references.py
 	$(BIN)/python tests/tutorials.py
 
-# The same for the pictures of the theory and the tutorials. It needs Chromium.
-docs-pictures: install
+# The same for the pictures of the theory, the isobars guide and the tutorials. It needs Chromium.
+docs-pictures: install test-files
 	$(BIN)/python docs/pictures/draw_theory.py
+	$(BIN)/python docs/pictures/draw_decoding.py
+	$(BIN)/python docs/pictures/draw_isobars.py
 	$(BIN)/python tests/tutorials.py --pictures
 
 benchmark: install
