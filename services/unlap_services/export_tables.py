@@ -68,7 +68,10 @@ def mean_rows(
 def wide_rows(
     history: HistoryReader, instrument: str, window: Window, quantities: Sequence[str], every_s: float | None
 ) -> Iterator[Row]:
-    """Yield the headings, and a row for each cycle or interval, with columns for each series."""
+    """Yield the headings, and a row for each cycle or interval, with columns for each series.
+
+    A cycle's row ends with the settings behind its points. A flux may rest on later ones than the rest.
+    """
     if len(chosen := chosen_series(history, instrument, quantities)) > MAX_WIDE_SERIES:
         raise InputError(f"--wide takes {MAX_WIDE_SERIES} series at most, not {len(chosen)}; give --quantity")
     extras = ("sigma", "status", "flag", *(("sd", "points") if every_s else ()))
@@ -79,29 +82,37 @@ def wide_rows(
             f"{name} ({series.unit})" if series.unit else name,
             *(f"{name} {more}" for more in extras),
         ]
-    yield headings
+    yield headings if every_s else [*headings, "settings"]
 
-    def placed(place: int) -> Iterator[tuple[float, int, int, Row]]:
+    def placed(place: int) -> Iterator[tuple[float, int, int, tuple[Any, ...]]]:
         """Two cycles may have one time, so each point also has its rank at that time."""
         for time, cells in itertools.groupby(_cells(history, chosen[place], window, every_s), lambda c: c[0]):
-            yield from ((time, rank, place, own[1 : 2 + len(extras)]) for rank, own in enumerate(cells))
+            yield from ((time, rank, place, own) for rank, own in enumerate(cells))
 
     width = 1 + len(extras)
     for (time, _), found in itertools.groupby(heapq.merge(*map(placed, range(len(chosen)))), lambda p: p[:2]):
         row: list[object] = [None] * (width * len(chosen))
-        for _, _, place, cells in found:
-            row[place * width : (place + 1) * width] = cells
+        points = list(found)
+        for _, _, place, cells in points:
+            row[place * width : (place + 1) * width] = cells[1 : 1 + width]
+        if not every_s:
+            row.append("; ".join(dict.fromkeys(cells[-1] for *_, cells in points if cells[-1])))
         yield iso_time(time), *row
 
 
 def _cells(
     history: HistoryReader, series: Series, window: Window, every_s: float | None
 ) -> Iterator[tuple[Any, ...]]:
-    """Yield points or means: the time, value, sigma, status and flag, and for a mean its sd and count."""
-    points = itertools.chain.from_iterable(history.points(series, *window))
+    """Yield points or means: the time, value, sigma, status and flag.
+
+    A point goes on with its limit and its settings, and a mean with its sd and count.
+    """
+    pages = history.points(series, *window)
     if every_s is None:
-        yield from points
+        for page in pages:
+            yield from history.with_settings(series, page)
         return
+    points = itertools.chain.from_iterable(pages)
     for interval, own in itertools.groupby(points, lambda point: point.time // every_s):
         yield interval * every_s, *_mean(own, series.quantity == "flux")
 

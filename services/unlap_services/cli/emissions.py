@@ -8,7 +8,7 @@ from unlap.model.errors import InputError
 from unlap.model.presentation import digits
 from unlap.model.times import iso_time, parse_window
 from unlap_services.cli.support import options as opt
-from unlap_services.cli.support.output import number, print_json, print_table
+from unlap_services.cli.support.output import number, print_json, print_notes, print_table
 from unlap_services.cli.support.running import choose_instrument, open_history
 
 _HEADINGS = ("chamber", "gas", "emission", "sigma", "bubbles", "unit", "gaps", "closures", "from", "to")
@@ -29,11 +29,14 @@ def emissions(
     Example: unlap emissions --data field-1 --start 2026-05-01 --end 2026-06-01
     """
     from unlap.live.emissions import read_emissions
+    from unlap_services.cli.support.unfinished import unfinished_notes
 
     window, history = parse_window(start, end, "--"), open_history(data)
     if not (names := [name for name, _, _ in history.instruments()]):
         raise InputError(f"{history.path}: holds no cycle yet")
-    found = read_emissions(history, choose_instrument(names, instrument), *window)
+    name = choose_instrument(names, instrument)
+    print_notes(unfinished_notes(history, data, [name], window))
+    found = read_emissions(history, name, *window)
     if json:
         print_json({"emissions": [emission.document() for emission in found]})
     elif not found:

@@ -37,6 +37,7 @@ def export(
     Example: unlap export --data field-1 --out fluxes.csv --quantity flux
     """
     from unlap_services import export_tables as tables
+    from unlap_services.cli.support.unfinished import unfinished_notes
     from unlap_services.export import export_csv, export_mzml, export_rows
 
     if (ending := out.suffix.lower()) not in (".csv", ".mzml"):
@@ -61,8 +62,9 @@ def export(
     names = [name for name, _, _ in history.instruments()]
     if not names:
         raise InputError(f"{history.path}: holds no cycle yet")
+    chosen = names if instrument is None else [choose_instrument(names, instrument)]
+    print_notes(unfinished_notes(history, data, chosen, window))
     if ending == ".csv":
-        chosen = names if instrument is None else [choose_instrument(names, instrument)]
         quantities = [quantity] if quantity else get_args(Quantity)
         if table != "points":
             rows = (tables.closure_rows if table == "closures" else tables.mark_rows)(history, chosen, window)

@@ -77,12 +77,13 @@ def mark(
             return
         sent = send_mark(bus, name, kind, time, length_s, chamber or other)
     at = iso_time(sent.start, "seconds")
+    what = f"the standard {plain(other)}" if other else f"a {kind}"
     if kind in ("end", "cancel"):
         print(f"Whatever {plain(name)} had going on at {at} is {'ended' if kind == 'end' else 'cancelled'}.")
     elif for_ is None and sent.length_s == MAX_MARK_S:
-        print(f"Marked a {kind} of {plain(name)} from {at} until `unlap mark end`, or for a day at most.")
+        print(f"Marked {what} of {plain(name)} from {at} until `unlap mark end`, or for a day at most.")
     else:
-        print(f"Marked a {kind} of {plain(name)} from {at} to {iso_time(sent.end, 'seconds')}.")
+        print(f"Marked {what} of {plain(name)} from {at} to {iso_time(sent.end, 'seconds')}.")
 
 
 def _exclusion_text(command: "Exclusion", name: str) -> str:

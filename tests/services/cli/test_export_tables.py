@@ -43,6 +43,8 @@ def test_wide_has_a_row_for_each_cycle_and_a_column_for_each_gas(export):
     assert table["CO2+ concentration (ppm)"].tolist() == approx([np.nan, *range(400, 470, 10)], nan_ok=True)
     assert (table["CO2+ concentration flag"][0], table["Ar+ signal status"][3]) == ("standard", "validated")
     assert table["CO2+ flux (nmol/m2/s)"].dropna().to_dict() == {1: approx(8175, rel=1e-3)}
+    (settings,) = set(export()["settings"])
+    assert (table.columns[-1], table["settings"].tolist()) == ("settings", [settings] * 8)
 
 
 def test_means_leave_out_gaps(export):

@@ -15,6 +15,8 @@ from helpers import System, wait_for
 from site_records import MIDNIGHT, against_truth, lab, settle, stated
 from unlap import load_instrument
 from unlap.formats.instrument_file import format_instrument
+from unlap.live.bus.events import decode_event
+from unlap.live.bus.keys import FIELD, Stream, key
 from unlap.live.history.reader import HistoryReader
 from unlap.live.recording.recording import Recording
 from unlap.simulate.scenes import scene_file
@@ -94,6 +96,45 @@ def test_a_wrong_command_is_refused_and_writes_nothing(cli, data, monkeypatch, a
     outcome = cli(*arguments.split(), "--data", data)
     assert (outcome.status, message in outcome.err) == (2, True), outcome.err
     assert all(path.name.startswith("history.sqlite") for path in data.iterdir())
+
+
+@pytest.mark.parametrize("command", [["emissions"], ["export", "--out", "a.csv"]])
+def test_a_history_that_is_behind_gets_a_note(cli, data, monkeypatch, valkey, valkey_url, command):
+    def notes(*more, name="lab"):
+        done = cli(*command, "--data", data, "--instrument", name, *more)
+        assert done.status == 0, done.err
+        return done.err
+
+    monkeypatch.chdir(data)
+    (data / "bus.url").write_text(valkey_url)
+    valkey.announce("lab")
+    for stream in (Stream.RAW, Stream.EVENTS):
+        assert notes() == ""
+        valkey.client.xadd(key("lab", stream), {FIELD: b"a frame"})
+        assert ("still wait to be recorded" in notes(), notes(name=FORMULA)) == (True, "")
+        valkey.client.delete(key("lab", stream))
+
+    (data / "bus.url").write_text("unix://stopped.sock")
+    with closing(Recording(data)) as writer:
+        with writer.history.transaction():
+            writer.history.unsettled.add("lab", MIDNIGHT, MIDNIGHT + 30, 0)
+        assert ("amounts again" in notes(), notes("--start", "2026-06-01")) == (True, "")
+        settle(writer)
+    assert notes() == ""
+
+
+def test_a_further_standard_is_marked_by_its_name(cli, valkey, valkey_url, monkeypatch):
+    high = {"name": "high", "amounts": {"CO2+": "900 ppm"}, "length_s": 70}
+    instrument = lab(standard={"amounts": {"CO2+": "500 ppm"}, "length_s": 5, "other": [high]})
+    monkeypatch.setattr("unlap.live.bus.marks.latest_description", lambda *_: instrument)
+    common = "--instrument", "lab", "--redis", valkey_url, "--start", "2026-05-01T00:00Z"
+    done = cli("mark", "standard", "--other", "high", *common)
+    assert "the standard high of lab from 2026-05-01T00:00:00Z to 2026-05-01T00:01:10Z" in done.out
+    assert "named 'low'" in cli("mark", "standard", "--other", "low", *common).err
+    assert "takes no --other" in cli("mark", "blank", "--other", "high", *common).err
+    ((_, entry),) = valkey.client.xrange(key("lab", Stream.EVENTS))
+    body = {"kind": "standard", "start": MIDNIGHT, "length_s": 70, "chamber": "high"}
+    assert decode_event(entry[FIELD]).body == body
 
 
 def test_the_direct_demo_opens_with_hours_of_true_amounts(tmp_path):

@@ -128,6 +128,11 @@ class HistoryReader:
         with self._open() as connection:
             return CorrectionTable(connection).read(instrument)
 
+    def is_revising(self, instrument: str, start: float, end: float, now: float) -> bool:
+        """Tell whether the recorder is due to work out some amounts of a window again."""
+        statement = "SELECT 1 FROM unsettled WHERE instrument = ? AND end >= ? AND start <= ? AND due <= ?"
+        return bool(self._query(f"{statement} LIMIT 1", instrument, start, end, now))
+
     def survey(self, asked: Correction) -> tuple[Correction, dict[str, int]]:
         with self._open() as connection:
             return CorrectionTable(connection).survey(asked)
