@@ -40,7 +40,9 @@ def cache_folder() -> Path | None:
 
 def _writable(folder: Path) -> Path:
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=folder).close()
+    probe = folder / f".{os.urandom(8).hex()}"  # on Windows, tempfile would try a locked folder for ever
+    probe.touch()
+    probe.unlink()
     return folder
 
 
