@@ -20,7 +20,10 @@ def interpreter(version):
 
 @pytest.fixture(scope="module", params=["3.11", "3.13"])
 def image(request, tmp_path_factory):
-    """The Dockerfile's own COPY and RUN lines, which build a wheel and install it in a new environment."""
+    """The Dockerfile's own COPY and RUN lines, which build a wheel and install it in a new environment.
+
+    Its slow `unlap compile` is left to the test of the wheel, since the git URL replaces what that makes.
+    """
     folder = tmp_path_factory.mktemp("image")
     places = {path: folder / path.rpartition("/")[2] for path in ("/opt/unlap", "/data", "/cache")}
     for name in ("src", "bin"):
@@ -30,7 +33,8 @@ def image(request, tmp_path_factory):
     stages = dockerfile()[: None if os.geteuid() == 0 else 1]  # the last gives folders to another user
     for instruction, rest in (line for stage in stages for line in stage):
         if instruction == "RUN":
-            output("sh", "-ec", moved(rest, places), cwd=folder / "src", environment=environment)
+            line = moved(rest.replace("&& /opt/unlap/bin/unlap compile", ""), places)
+            output("sh", "-ec", line, cwd=folder / "src", environment=environment)
         elif instruction == "COPY" and not rest.startswith("--from"):
             *sources, target = rest.split()
             for source in (ROOT / name for name in sources):
@@ -51,9 +55,13 @@ def test_assign_and_demo(way, image, page, tmp_path, monkeypatch):
     monkeypatch.setattr(helpers, "UNLAP", [program])
     if way == "git":
         output(program.with_name("pip"), "uninstall", "--yes", "unlap")
-        shutil.rmtree(next(image.glob("unlap/lib/*/site-packages/unlap")))  # what `unlap compile` left
+        for left in image.glob("unlap/lib/*/site-packages/unlap"):  # by `unlap compile`
+            shutil.rmtree(left)
         pins = dict.fromkeys(("PIP_CONSTRAINT", "PIP_BUILD_CONSTRAINT"), str(ROOT / "constraints.txt"))
-        output(program.with_name("pip"), "install", f"git+{ROOT.as_uri()}", environment=pins)
+        quick = {"PIP_NO_COMPILE": "0"}
+        output(program.with_name("pip"), "install", f"git+{ROOT.as_uri()}", environment=pins | quick)
+    else:
+        output(program, "compile")
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(cache := tmp_path / "cache"))
 
     with System(tmp_path, "demo") as demo:
