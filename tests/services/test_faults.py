@@ -136,7 +136,7 @@ def test_a_replay_waits_for_a_small_bus_and_outlives_its_loss(tmp_path, redis):
         with services.log.open("a") as log, subprocess.Popen(command, stderr=log, stdout=log) as replay:
             try:
                 wait_for(
-                    lambda: "cycles wait" in services.log.read_text() or "OOM" in services.log.read_text(),
+                    lambda: any(words in services.log.read_text() for words in ("cycles wait", "maxmemory")),
                     "a full bus",
                 )
                 server.kill()

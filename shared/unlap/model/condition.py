@@ -41,7 +41,8 @@ class Condition(Section):
 
     def brief(self) -> dict[str, Any]:
         """Return the keys that frames and results carry. A sequence may be long, and is left out."""
-        return self.model_dump(include={"name", "eject_us", "pickup"}, exclude_none=True)
+        keys = {"name": self.name, "eject_us": self.eject_us}
+        return keys if self.pickup is None else keys | {"pickup": self.pickup}
 
     @staticmethod
     @checked

@@ -10,7 +10,8 @@ from unlap.model.errors import InputError
 
 
 def _printable(name: str) -> str:
-    if not name.strip() or any(unicodedata.category(letter) in ("Cc", "Cs", "Zl", "Zp") for letter in name):
+    categories = () if name.isprintable() else map(unicodedata.category, name)
+    if not name.strip() or not {"Cc", "Cs", "Zl", "Zp"}.isdisjoint(categories):
         raise ValueError("must be one line of printable text")
     return name
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Annotated, Any
 
 import msgpack
@@ -191,7 +192,9 @@ def _unpack_acquisition(header: Header, body: dict[str, Any]) -> AcquisitionFram
     if not 0 < (members := typed(body, "members", int)) <= MAX_CONDITIONS:
         raise ValueError(f"members must be from 1 to {MAX_CONDITIONS}")
     known = body["condition"]
-    condition = Condition(name=known["name"], eject_us=known["eject_us"], pickup=known.get("pickup"))
+    condition = _condition(
+        typed(known, "name", str), typed(known, "eject_us", (int, float)), known.get("pickup")
+    )
     spectrum, deflected = _unpack_spectrum(body.get("spectrum")), _unpack_spectrum(body.get("deflected"))
     peaks = ladders = None
     if (part := body.get("peaks")) is not None:
@@ -207,6 +210,12 @@ def _unpack_acquisition(header: Header, body: dict[str, Any]) -> AcquisitionFram
         if np.any(first < 0) or np.any(fits < 0):
             raise ValueError("its ladders hold a negative number")
     return AcquisitionFrame(header, condition, members, spectrum, peaks, ladders, deflected)
+
+
+@lru_cache(maxsize=1024, typed=True)
+def _condition(name: str, eject_us: float, pickup: bool | None) -> Condition:
+    """Check a condition only once, since every cycle of an instrument repeats it."""
+    return Condition(name=name, eject_us=eject_us, pickup=pickup)
 
 
 def _unpack_spectrum(part: dict[str, Any] | None) -> Spectrum | None:
