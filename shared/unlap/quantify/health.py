@@ -21,12 +21,14 @@ def health(result: Assignment, cycle: Sequence[Decoded]) -> dict[str, Figure]:
     }
     powers = []
     for ion in ions:  # an ion is resolved as well as its best condition resolves it
-        widths = [
-            (peak.tof_us, widths_ns[peak.condition].get(peak.tof_us, math.nan))
+        own = [
+            peak.tof_us * 1e3 / (2 * width)
             for peak in ion.peaks
             if not (peak.shared or peak.dead_zone)
+            and (width := widths_ns[peak.condition].get(peak.tof_us, math.nan)) > 0
         ]
-        powers += sorted(tof_us * 1e3 / (2 * width) for tof_us, width in widths if width > 0)[-1:]
+        if own:
+            powers.append(max(own))
     errors = [(ion.mz / ion.exact_mz - 1) * 1e6 for ion in ions if ion.exact_mz]
     figures = {"resolving_power": ("m/dm", *_median(powers)), "mass_error": ("ppm", *_median(errors))}
     if lock := result.lock:
