@@ -1,5 +1,6 @@
 """A server and services as separate processes, for tests and benchmarks to start, kill and look into."""
 
+import itertools
 import os
 import shutil
 import socket
@@ -22,6 +23,8 @@ from unlap.simulate.spectra import counting_spectrum
 UNLAP = [sys.executable, "-m", "unlap_services"]
 SERVERS = ("valkey", "redis")
 WORKERS = ("decoder", "assigner", "validator", "recorder")
+_PORTS = range(12_000, 32_000)  # below those that the system gives to outgoing connections
+_port_turns = itertools.count(os.getpid() * 499)  # so processes that start together begin far apart
 
 
 def wait_for(condition, what, timeout_s=90):
@@ -33,8 +36,12 @@ def wait_for(condition, what, timeout_s=90):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """Return a port that this process has not had before. The system may offer the same one twice."""
+    for _ in _PORTS:
+        port = _PORTS[next(_port_turns) % len(_PORTS)]
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise AssertionError("no port is free")
 
 
 class Server:
