@@ -1,11 +1,8 @@
 """Draws hadamard.png and pickup.png beside this file: `python docs/pictures/draw_decoding.py`."""
 
-from pathlib import Path
-
 import numpy as np
-from matplotlib import rcParams
 from matplotlib.figure import Figure
-from PIL import Image
+from saving import save_drawings
 
 import unlap
 from unlap.simulate.records import GateFault, expected_record, transmission
@@ -57,9 +54,4 @@ def pickup():
 
 
 if __name__ == "__main__":
-    rcParams.update({"axes.spines.top": False, "axes.spines.right": False, "axes.titlelocation": "left"})
-    rcParams["axes.titlesize"] = 11
-    for draw in (hadamard, pickup):
-        path = Path(__file__).with_name(f"{draw.__name__}.png")
-        draw().savefig(path, dpi=120)
-        Image.open(path).convert("RGB").quantize(64).save(path, optimize=True)
+    save_drawings(hadamard, pickup, dpi=120, colours=64)

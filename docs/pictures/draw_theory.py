@@ -8,9 +8,8 @@ import csv
 from pathlib import Path
 
 import numpy as np
-from matplotlib import rcParams
 from matplotlib.figure import Figure
-from PIL import Image
+from saving import save_drawings
 
 import unlap
 
@@ -91,9 +90,4 @@ def ladders():
 
 
 if __name__ == "__main__":
-    rcParams.update({"axes.spines.top": False, "axes.spines.right": False, "axes.titlelocation": "left"})
-    rcParams["axes.titlesize"] = 11
-    for draw in (overtaking, ladders):
-        path = Path(__file__).with_name(f"{draw.__name__}.png")
-        draw().savefig(path, dpi=130)
-        Image.open(path).convert("RGB").quantize(128).save(path, optimize=True)  # a third of the size
+    save_drawings(overtaking, ladders, dpi=130, colours=128)
